@@ -76,20 +76,26 @@ impl Peer {
         let mut buffer = [0; 2000];
         while let Some((bytes, at)) = self.port.receive(clock, &mut buffer)? {
             self.received += bytes as u64;
-            self.now = self.now.max(at);
+            self.run_timers(at)?;
             let packet = Receive::new(Protocol::Udp, self.other, self.own, &buffer[..bytes])?;
             (self.rtc).handle_input(Input::Receive(self.origin + self.now, packet))?;
             self.flush()?;
         }
-        self.now = self.now.max(now);
-        // The pacer gives one packet for each timeout; the bound is for a timer that never moves.
+        self.run_timers(now)
+    }
+
+    /// Each timer fires at its own time: the pacer gives one packet, then waits for a microsecond.
+    fn run_timers(&mut self, until: Duration) -> Result<()> {
+        // The bound is for a timer that never moves.
         for _ in 0..1000 {
-            if self.timeout > self.now {
+            if self.timeout > until {
                 break;
             }
+            self.now = self.now.max(self.timeout);
             (self.rtc).handle_input(Input::Timeout(self.origin + self.now))?;
             self.flush()?;
         }
+        self.now = self.now.max(until);
         Ok(())
     }
 }
