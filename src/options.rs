@@ -27,6 +27,14 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The scheduler's settings, with the one that it takes from the shaper's.
+    pub(crate) fn for_scheduler(&self) -> Config {
+        Config {
+            ingress: self.link.ingress,
+            ..self.config
+        }
+    }
+
     pub(crate) fn parse(&mut self, attribute: Attribute<'_>) -> Result<(), Error> {
         let (config, link) = (&mut self.config, &mut self.link);
         match attribute.kind {
@@ -75,7 +83,6 @@ impl Settings {
             TCA_CONFUCIUS_WASH => self.wash = attribute.flag(c"wash must be 0 or 1")?,
             _ => crate::link::parse(link, attribute)?,
         }
-        config.ingress = link.ingress;
         Ok(())
     }
 

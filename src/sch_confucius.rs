@@ -115,7 +115,7 @@ impl Qdisc for Confucius {
         let mut shaper = Shaper::default();
         shaper.set_link(qdisc::now(), settings.link);
         Ok(Self {
-            scheduler: new_scheduler(settings.config)?,
+            scheduler: new_scheduler(settings.for_scheduler())?,
             shaper,
             split_gso: settings.split_gso,
             wash: settings.wash,
@@ -149,7 +149,7 @@ impl Qdisc for Confucius {
             core::mem::swap(resized, &mut self.scheduler);
         }
         self.scheduler
-            .configure(settings.config, &mut |skb| dropper.drop(skb));
+            .configure(settings.for_scheduler(), &mut |skb| dropper.drop(skb));
         self.shaper.set_link(now, settings.link);
         (self.split_gso, self.wash) = (settings.split_gso, settings.wash);
     }

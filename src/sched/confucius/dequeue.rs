@@ -87,10 +87,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 if turn == Turn::Class {
                     self.order.rotate(id, flow, size);
                 }
-                if flow.conduct.protected {
-                    let deadline = flow.conduct.deadline(arrival);
-                    self.order.watch.set(id, &mut flow.conduct, deadline);
-                }
+                self.order.set_deadline(id, flow, arrival);
             }
             Place::Newcomer => self.order.rotate_newcomer(id, flow, next_size, rivals),
             Place::Express | Place::None => {

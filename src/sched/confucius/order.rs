@@ -236,7 +236,15 @@ impl<M: Memory> Order<M> {
         rivals: u32,
     ) {
         self.join(id, flow, self.lane(flow, size, rivals), size);
-        if flow.conduct.protected && flow.place == Place::Wheel {
+        if flow.place == Place::Wheel {
+            self.set_deadline(id, flow, arrival);
+        }
+    }
+
+    /// Watches a flow on its wheel whose first packet came at `arrival`, if it is protected.
+    #[inline(always)]
+    pub(super) fn set_deadline<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, arrival: Time) {
+        if flow.conduct.protected {
             let deadline = flow.conduct.deadline(arrival);
             self.watch.set(id, &mut flow.conduct, deadline);
         }
