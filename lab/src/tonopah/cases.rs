@@ -5,8 +5,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub const SETS: [&str; 7] = [
-    "accuracy",
+pub const SETS: [&str; 9] = [
+    "alone",
+    "cross",
+    "fq_codel",
     "published",
     "qdiscs",
     "change",
@@ -91,7 +93,9 @@ fn set(name: &str) -> Vec<Case> {
         || Case::new("fq_codel"),
     );
     match name {
-        "accuracy" => vec![pfifo(), fq(), pfifo().cross(), fq().cross(), fq_codel()],
+        "alone" => vec![pfifo(), fq()],
+        "cross" => vec![pfifo().cross(), fq().cross()],
+        "fq_codel" => vec![fq_codel()],
         "published" => [pfifo(), fq(), fq_codel()]
             .map(|case| case.rule("published"))
             .into(),

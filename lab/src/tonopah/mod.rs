@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! `lab tonopah`: the Tonopah paper's experiments, with the real command through real qdiscs.
+//! `lab tonopah`: the Tonopah paper's experiments, with the command's own code through real qdiscs.
 
 mod cases;
 mod figures;
@@ -44,7 +44,7 @@ pub struct Args {
     )]
     #[arg(value_parser = value_parser!(u32).range(1..=1000))]
     rate: Vec<u32>,
-    /// The length of a probe, or one for each rate; the start weighs more in a short one
+    /// The length of a probe, or one for each rate or each cell; the start weighs more in a short one
     #[arg(
         long,
         value_name = "S,...",
@@ -56,7 +56,7 @@ pub struct Args {
     /// Run each so many times
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=100))]
     repeats: u32,
-    /// Test this build of tonopah [default: build the checkout's]
+    /// Test this build of tonopah's example both_ends [default: build the checkout's]
     #[arg(long, value_name = "FILE")]
     program: Option<PathBuf>,
     /// Where results go
@@ -76,16 +76,17 @@ pub fn run(args: &Args) -> Result<bool> {
         fs::copy(args.program.as_ref().context("no program")?, program)?;
         return runner::work(desk, |job: Job| run::run(program, &job)).map(|()| true);
     }
+    let (rates, cells) = (args.rate.len(), args.rate.len() * args.rtt.len());
     ensure!(
-        [1, args.rate.len()].contains(&args.seconds.len()),
-        "--seconds takes one length, or one for each of the {} rates",
-        args.rate.len()
+        [1, rates, cells].contains(&args.seconds.len()),
+        "--seconds takes one length, or one for each of the {rates} rates or the {cells} cells"
     );
     let (program, build) = stage_program(args)?;
     let mut jobs = Vec::new();
     for case in cases::select(&args.sets) {
+        let mut lengths = args.seconds.iter().cycle();
         for &rtt_ms in &args.rtt {
-            for (&mbps, &seconds) in args.rate.iter().zip(args.seconds.iter().cycle()) {
+            for (&mbps, &seconds) in args.rate.iter().zip(&mut lengths) {
                 jobs.extend((0..args.repeats).map(|repeat| Job {
                     case: case.clone(),
                     rtt_ms,
@@ -161,7 +162,8 @@ fn build() -> Result<PathBuf> {
     cargo
         .args([
             "build",
-            "--release",
+            "--profile=emulated",
+            "--example=both_ends",
             "--manifest-path",
             manifest,
             "--target-dir",
@@ -171,5 +173,5 @@ fn build() -> Result<PathBuf> {
         cargo.status().context("cannot run cargo")?.success(),
         "building tonopah failed"
     );
-    Ok(target.join("release/tonopah"))
+    Ok(target.join("emulated/examples/both_ends"))
 }

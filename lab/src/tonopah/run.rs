@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! One probe, inside the test VM.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{self, sleep};
@@ -59,16 +59,6 @@ pub struct Measured {
     pub cross_mbps: f64,
     /// When the qdisc was replaced, on the report's clock.
     pub changed_s: Option<f64>,
-}
-
-/// A process that does not outlive its run.
-struct Running(Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }
 
 /// A TCP Reno flow through the bottleneck.
@@ -151,16 +141,6 @@ pub fn run(program: &std::path::Path, job: &Job) -> Result<Measured> {
     }
 
     let address = format!("{}:4433", far_address(1));
-    let mut command = Command::new(program);
-    command
-        .args(["serve", "--listen", &address])
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null());
-    let mut server = Running(path.far().spawn(&mut command)?);
-    let banner = BufReader::new(server.0.stdout.as_mut().context("no pipe")?)
-        .lines()
-        .next();
-    banner.context("the server did not start")??;
     let cross = case.cross.then(|| Cross::start(&path)).transpose()?;
     let cross_bytes = || {
         cross
@@ -169,8 +149,8 @@ pub fn run(program: &std::path::Path, job: &Job) -> Result<Measured> {
     };
 
     let mut command = Command::new(program);
+    command.args(["--listen", &address, "--netns", &path.home().handle()]);
     command.args([
-        "probe",
         &address,
         "--json",
         "--rule",
@@ -182,7 +162,7 @@ pub fn run(program: &std::path::Path, job: &Job) -> Result<Measured> {
         .args(case.upload.then_some("--upload"))
         .stdout(Stdio::piped())
         .stderr(Stdio::piped());
-    let probe = path.home().spawn(&mut command)?;
+    let probe = path.far().spawn(&mut command)?;
     let waiter = thread::spawn(move || {
         probe
             .wait_with_output()
@@ -225,8 +205,10 @@ pub fn run(program: &std::path::Path, job: &Job) -> Result<Measured> {
         .zip(samples.last())
         .context("the probe ended early")?;
     let backlogs = Vec::from_iter(samples.iter().map(|sample| sample.1));
+    // The server's banner comes first.
+    let printed = String::from_utf8_lossy(&output.stdout);
     Ok(Measured {
-        report: serde_json::from_slice(&output.stdout)?,
+        report: serde_json::from_str(printed.lines().last().unwrap_or_default())?,
         backlog_ms: stats::mean(&backlogs).unwrap_or_default() * 8e3 / rate as f64,
         cross_mbps: (last.2 - first.2) as f64 * 8e-6 / (last.0 - first.0).as_secs_f64(),
         changed_s: changed.map(|at| (at - zero).as_secs_f64()),

@@ -12,9 +12,10 @@ use tonopah::probe::{Direction, Moment, PROTOCOL, Probe, Report, Request};
 use tonopah::quic::{Config, Endpoint, Fingerprint};
 use tonopah::udp::Sockets;
 
-use crate::{duration, note, resolve};
+use crate::text::{duration, note, resolve};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Args {
     /// Where `tonopah serve` listens; a host name will do
     #[arg(value_name = "ADDR:PORT")]

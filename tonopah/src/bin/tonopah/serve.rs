@@ -13,9 +13,10 @@ use tonopah::probe::{Outcome, PROTOCOL, Service};
 use tonopah::quic::{Config, Endpoint, Identity};
 use tonopah::udp::Sockets;
 
-use crate::{duration, note, resolve};
+use crate::text::{duration, note, resolve};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Args {
     /// The UDP address to listen on; port 0 picks a free one
     #[arg(long, value_name = "ADDR:PORT")]
