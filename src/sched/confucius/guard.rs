@@ -10,15 +10,21 @@ use super::flow::FlowId;
 use crate::sched::arith::{div64, saturate};
 use crate::sched::time::{millis, Ticks, Time};
 
-// The allowance is how long a protected flow's packets may wait. It starts high, which lends the
-// call's slack to a page at once. It then climbs, because WebRTC yields to rising delay and ignores
-// constant delay, and falls back whenever it reaches the ceiling.
+// The allowance is how long a protected flow's packets may wait. It is short for the first epochs,
+// so that a brief load does not cost the call its bitrate, and then lends the call's slack to the
+// page. It climbs, because WebRTC yields to rising delay and ignores constant delay, and falls back
+// whenever it reaches the ceiling.
+const GRACE: Ticks = millis(10);
+const GRACE_EPOCHS: u8 = 2;
 const START: Ticks = millis(30);
 const FLOOR: Ticks = millis(15);
 /// This leaves a frame time to cross a path with a round trip of 150 ms.
 const CEILING: Ticks = millis(80);
 /// The climb, in 256ths of the time that passes. At twice this, WebRTC no longer yields.
 const SLOPE: u32 = 30;
+/// TCP's allowance never falls back, since BBR would take the burst for bandwidth. It moves towards
+/// this while the flow exceeds the reserve: BBR yields only once the queue fills its window.
+const TCP_CEILING: Ticks = millis(110);
 
 /// The queue that a flow with frames may keep by itself.
 const TOLERATED: Ticks = millis(100);
@@ -38,7 +44,9 @@ const OWN_EPOCHS: u32 = 4 * EPOCHS_PER_SECOND;
 const LINK_EPOCHS: u32 = 15;
 
 /// Protected flows may together keep this fraction of the link for as long as they like.
-const RESERVE: u32 = 4;
+const RESERVE: u32 = 2;
+/// What a flow that speeds up while it is helped pays for each byte of the excess.
+const SURCHARGE: u32 = 4;
 
 /// A backlog of this many epochs at the flow's usual rate, and a key frame, is a flood.
 const FLOOD_EPOCHS: u32 = 5;
@@ -75,10 +83,13 @@ pub(super) struct Conduct {
     steady: u8,
     paused: u8,
     standing: u8,
+    /// Those in a row in which it was helped.
+    episode: u8,
     /// Its slot in the `Watch` plus one, or zero.
     slot: u8,
     pub protected: bool,
     pub is_tcp: bool,
+    over_reserve: bool,
     /// What happened in this epoch.
     events: u8,
 }
@@ -133,16 +144,24 @@ impl Conduct {
             self.allowance = START;
             return true;
         }
-        self.allowance += passed.min(millis(50)) * SLOPE / 256;
-        if self.allowance > CEILING {
-            self.allowance = FLOOR;
+        if self.episode < GRACE_EPOCHS {
+            return false;
         }
+        let step = passed.min(millis(50)) * SLOPE / 256;
+        self.allowance = match (self.is_tcp, self.allowance + step) {
+            (true, higher) if self.over_reserve => higher.min(TCP_CEILING),
+            (true, _) => self.allowance.saturating_sub(step).max(START),
+            (false, higher) if higher <= CEILING => higher,
+            (false, _) => FLOOR,
+        };
         false
     }
 
     /// When a packet that came at `arrival` must be served, if the guard acts for this flow.
     pub(super) fn deadline(&self, arrival: Time) -> Option<Time> {
-        let allowance = if self.allowance == 0 {
+        let allowance = if self.episode < GRACE_EPOCHS {
+            GRACE
+        } else if self.allowance == 0 {
             START
         } else {
             self.allowance
@@ -158,10 +177,16 @@ impl Conduct {
         self.rate = self.rate - self.rate.div_ceil(4) + sent / u32::from(epochs.max(1)) / 4;
         if helped == 0 {
             self.usual = (self.usual - self.usual / 32).max(self.rate);
-            self.allowance = 0;
-        } else if sent < self.rate - self.rate / 5 {
-            // It is yielding fast. More delay would only trap frames behind its shrinking window.
-            self.allowance = FLOOR;
+            (self.allowance, self.episode) = (0, 0);
+        } else {
+            self.episode = self.episode.saturating_add(1);
+            self.over_reserve = self.rate > link.bytes / RESERVE;
+            if !self.is_tcp && sent < self.rate - self.rate / 5 {
+                // It is yielding fast. More delay would only trap frames behind its shrinking window.
+                self.allowance = FLOOR;
+            }
+            let excess = (self.rate - self.rate / 5).saturating_sub(self.usual);
+            self.credit = self.credit.saturating_sub(excess.saturating_mul(SURCHARGE));
         }
 
         self.paused = if had(BEAT) {
@@ -172,7 +197,7 @@ impl Conduct {
         .saturating_add(epochs - 1);
         if had(DRAINED) {
             self.standing = 0;
-        } else if !(self.protected && had(CROWDED)) {
+        } else if !(self.protected && had(CROWDED) && self.credit > 0) {
             self.standing = self.standing.saturating_add(1);
         }
         let broken = self.paused >= PAUSE || self.standing >= STANDING;
@@ -184,8 +209,7 @@ impl Conduct {
 
         if self.protected {
             let floods = backlog.saturating_sub(KEY_FRAME) / FLOOD_EPOCHS > self.usual;
-            let spent = helped > 0 && self.credit == 0;
-            if floods || spent || self.paused >= LONG_PAUSE || self.standing >= LONG_STANDING {
+            if floods || self.paused >= LONG_PAUSE || self.standing >= LONG_STANDING {
                 (self.protected, self.steady, self.credit) = (false, 0, 0);
             }
         } else {
@@ -271,7 +295,7 @@ impl Watch {
     /// The next flow, whatever its deadline.
     pub(super) fn any(&mut self, now: Time) -> Option<FlowId> {
         let earliest = self.earliest;
-        let flow = self.late(now.after(CEILING));
+        let flow = self.late(now.after(TCP_CEILING));
         self.earliest = earliest;
         flow
     }

@@ -36,6 +36,8 @@ pub enum Sender {
     Clocked(u64),
     /// Sends these Mbit/s whatever happens, in packets that vary a little as a call's do.
     Paced(f64),
+    /// The same over TCP.
+    Streamed(f64),
 }
 
 #[derive(Default)]
@@ -195,10 +197,17 @@ impl Flow {
                 self.next_ns = now + ms * MS;
                 (self.size, TCP)
             }
-            Sender::Paced(mbit) if mbit > 0.0 && self.next_ns <= now => {
+            Sender::Paced(mbit) | Sender::Streamed(mbit) if mbit > 0.0 && self.next_ns <= now => {
                 let size = self.size - self.sent % 4;
                 self.next_ns += (f64::from(size) * 8000.0 / mbit) as u64;
-                (size, UDP)
+                (
+                    size,
+                    if matches!(self.sender, Sender::Paced(_)) {
+                        UDP
+                    } else {
+                        TCP
+                    },
+                )
             }
             _ => return None,
         };
