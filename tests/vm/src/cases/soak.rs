@@ -59,7 +59,11 @@ fn epoch(grammar: &Grammar, rng: &mut Rng, parent: Option<&str>, packets: u64) -
     } else {
         ""
     };
-    let (mut pktgen, mut changes) = (Pktgen::start(&ns, DEV, &random_traffic(rng)), 0);
+    // Two emulated CPUs that fight over the qdisc's lock carry half of what one does. So a long epoch
+    // has one sender, and only the changes race with it.
+    let senders = if packets > 100_000 { 1 } else { 2 };
+    let mut pktgen = Pktgen::start_at_most(senders, &ns, DEV, &random_traffic(rng));
+    let mut changes = 0;
     while pktgen.offered() < packets {
         ns.change_kind(kind, &format!("{} {unshaped}", grammar.options(rng)));
         changes += 1;

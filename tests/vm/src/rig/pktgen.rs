@@ -21,12 +21,16 @@ pub struct Pktgen<'a> {
 impl<'a> Pktgen<'a> {
     /// Starts a sender on every CPU. `settings` are pktgen's commands, separated by semicolons.
     pub fn start(ns: &'a Ns, device: &str, settings: &str) -> Self {
+        Self::start_at_most(usize::MAX, ns, device, settings)
+    }
+
+    pub fn start_at_most(senders: usize, ns: &'a Ns, device: &str, settings: &str) -> Self {
         let mut pktgen = Self {
             ns,
             senders: Vec::new(),
             starter: None,
         };
-        for cpu in 0..thread::available_parallelism().unwrap().get() {
+        for cpu in 0..senders.min(thread::available_parallelism().unwrap().get()) {
             let (thread, sender) = (format!("kpktgend_{cpu}"), format!("{device}@{cpu}"));
             pktgen.write(&thread, &format!("rem_device_all; add_device {sender}"));
             pktgen.write(
