@@ -8,6 +8,7 @@ pub mod kernel;
 pub mod netlink;
 pub mod ns;
 pub mod pktgen;
+pub mod roundabout;
 pub mod stats;
 pub mod tcp;
 pub mod tool;
