@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::mman::{MlockAllFlags, mlockall};
-use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::resource::{Resource, rlim_t, setrlimit};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -15,7 +15,7 @@ use super::{finish, names};
 
 /// The kernel's taint flags for an oops and for a warning.
 const OOPS_OR_WARNING: u64 = 1 << 7 | 1 << 9;
-const OPEN_FILES: u64 = 65536;
+const OPEN_FILES: rlim_t = 65536;
 
 /// Takes jobs until none is left. `desk` is the path that [`super::Runner`] appended.
 ///
