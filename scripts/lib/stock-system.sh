@@ -10,11 +10,11 @@ STOCK_KERNELS=(amd64-6.1 amd64-6.12 arm64 armhf mipsel amd64-newest)
 # describe_stock NAME: sets what the functions below, and the boot, need to know of that kernel.
 # shellcheck disable=SC2034
 describe_stock() {
-	STOCK_NAME=$1 RELEASE=bookworm SUITE='' DEB_ARCH=${1%%-*}
+	STOCK_NAME=$1 RELEASE=bookworm SUITE='' SERIES=6.1 DEB_ARCH=${1%%-*}
 	case $1 in
 	amd64-6.1) FLAVOUR=amd64 ;;
-	amd64-6.12) FLAVOUR=6.12-amd64 ;;
-	amd64-newest) FLAVOUR=amd64 RELEASE=trixie SUITE=trixie-backports ;;
+	amd64-6.12) FLAVOUR=amd64 SERIES=6.12 ;;
+	amd64-newest) FLAVOUR=amd64 RELEASE=trixie SUITE=trixie-backports SERIES='' ;;
 	arm64) FLAVOUR=arm64 ;;
 	armhf) FLAVOUR=armmp ;;
 	mipsel) FLAVOUR=4kc-malta ;;
@@ -31,15 +31,16 @@ describe_stock() {
 # stock_kernel: prints the path of a directory with vmlinuz, lib/modules/*/ and, as `headers`, a KDIR.
 stock_kernel() {
 	need_packages kmod xz-utils debian-archive-keyring
-	cached "kernel-$STOCK_NAME" unpack_stock_kernel "$RELEASE" "$DEB_ARCH" "$FLAVOUR" "$SUITE"
+	cached "kernel-$STOCK_NAME" unpack_stock_kernel "$RELEASE" "$DEB_ARCH" "$FLAVOUR" "$SERIES" "$SUITE"
 }
 
 unpack_stock_kernel() {
-	local dir=$1 packages release modules
+	local dir=$1 names packages release modules
 	say "Downloading Debian's kernel $STOCK_NAME into $dir"
 	use_archive "$2" "$3"
-	mapfile -t packages < <(kernel_packages "$5" "linux-image-$4" "linux-headers-$4" | sort -u)
-	download "$dir/debs" "${packages[@]/%/${5:+/$5}}"
+	names=$(kernel_packages "${@:4}") || exit
+	mapfile -t packages <<<"$names"
+	download "$dir/debs" "${packages[@]}"
 	if [ "$3" != amd64 ]; then
 		# The kernel's build tools run on this machine, not on the target.
 		packages=("$(printf '%s\n' "${packages[@]}" | grep '^linux-kbuild')")
@@ -61,16 +62,20 @@ unpack_stock_kernel() {
 	depmod -b "$dir" "$release"
 }
 
-# kernel_packages SUITE PACKAGE...: prints the parts of one kernel that these depend on.
+# kernel_packages FLAVOUR [SERIES [SUITE]]: prints the parts of the newest kernel that can be installed
+# with its headers. Debian's metapackages will not do: until a new kernel is signed, they name the one
+# before it, whose headers are gone.
 kernel_packages() {
-	local package part
-	for package in "${@:2}"; do
-		for part in $(stock_apt cache show --no-all-versions "$package${1:+/$1}" | sed -n 's/^Depends: //p' |
-			tr , '\n' | awk '$1 ~ /^linux-(image|headers|kbuild|binary|modules|base)-[0-9]/ { print $1 }'); do
-			echo "$part"
-			kernel_packages "$1" "$part"
+	local series=${2:-} headers image plan
+	for headers in $(stock_apt cache pkgnames "linux-headers-${series:+$series.}" |
+		grep -E "^linux-headers-[0-9]+\.[0-9]+\.[0-9]+(-[0-9]+|\+[a-z0-9+]+)?-$1\$" | sort -rV); do
+		for image in "${headers/headers/image}"{,-unsigned}; do
+			plan=$(stock_apt get install --simulate ${3:+-t "$3"} "$headers" "$image" 2>/dev/null) || continue
+			awk '$1 == "Inst" && $2 ~ /^linux-(image|headers|kbuild|binary|modules|base)-[0-9]/ { print $2 }' <<<"$plan"
+			return
 		done
 	done
+	die "Debian's archive has no Linux ${series:+$series }for $1 that can be installed with its headers"
 }
 
 # stock_busybox: prints the path of a static busybox for the guest.
