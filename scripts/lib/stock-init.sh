@@ -13,8 +13,16 @@ share() {
 	mount -t 9p -o "trans=virtio,version=9p2000.L,msize=262144,$3" "$1" "$2"
 }
 
+# The MIPS board's PCI devices share interrupts 10 and 11, which its firmware would make level-triggered.
+# Left on edges, two that overlap hold the line up for good, and the guest waits for its files for ever.
+trigger_on_levels() {
+	mknod /port c 1 4
+	printf '\014' | dd of=/port bs=1 seek=$((0x4d1)) conv=notrunc status=none
+}
+
 mount_root() {
 	/busybox --install -s /bin
+	[ "$(uname -m)" != mips ] || trigger_on_levels
 	for module in /modules/*; do insmod "$module"; done
 	# What the guest writes outside the shares stays in its memory.
 	share root /lower ro,cache=loose
