@@ -74,7 +74,7 @@ build_kernel() {
 	touch "$dir/done"
 }
 
-# test_modules KERNEL: prints the path of a root for `modprobe -d` that holds our modules.
+# test_modules KERNEL: prints the path of a root for `modprobe -d` that holds our modules and cake.
 test_modules() {
 	local kernel=$1
 	cached_build modules "$kernel" build_modules Kbuild scripts/kbuild 'src/*.rs' src/qdisc \
@@ -88,6 +88,6 @@ build_modules() {
 	release=$(cat "$kernel/include/config/kernel.release")
 	dir=$1/out/lib/modules/$release
 	mkdir -p "$dir"
-	cp "$1"/*.ko "$kernel"/modules.{order,builtin,builtin.modinfo} "$dir"
+	cp "$1"/*.ko "$kernel"/net/sched/sch_cake.ko "$kernel"/modules.{order,builtin,builtin.modinfo} "$dir"
 	depmod -b "$1/out" "$release"
 }
