@@ -27,10 +27,11 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// The scheduler's settings, with the one that it takes from the shaper's.
+    /// The scheduler's settings, with those that it takes from the shaper's.
     pub(crate) fn for_scheduler(&self) -> Config {
         Config {
             ingress: self.link.ingress,
+            rate: self.link.rate,
             ..self.config
         }
     }
@@ -73,6 +74,16 @@ impl Settings {
                     _ => FlowMode::TripleIsolate,
                 };
             }
+            TCA_CONFUCIUS_RESERVE => {
+                let range = CONFUCIUS_RESERVE_MIN..=CONFUCIUS_RESERVE_MAX;
+                config.reserve = attribute.u32(range, c"reserve must be from 0 to 90 percent")?;
+            }
+            TCA_CONFUCIUS_CE_THRESHOLD => {
+                let range = CONFUCIUS_CE_THRESHOLD_MIN..=CONFUCIUS_CE_THRESHOLD_MAX;
+                config.ce_threshold_us =
+                    attribute.u32(range, c"ce_threshold must be from 1us to 1s")?;
+            }
+            TCA_CONFUCIUS_L4S => config.l4s = attribute.flag(c"l4s must be 0 or 1")?,
             TCA_CONFUCIUS_GUARD => config.guard = attribute.flag(c"guard must be 0 or 1")?,
             TCA_CONFUCIUS_AQM => config.aqm = attribute.flag(c"aqm must be 0 or 1")?,
             TCA_CONFUCIUS_ECN => config.ecn = attribute.flag(c"ecn must be 0 or 1")?,
@@ -108,6 +119,9 @@ impl Settings {
             (TCA_CONFUCIUS_NAT, config.nat.into()),
             (TCA_CONFUCIUS_RTT, config.rtt_us),
             (TCA_CONFUCIUS_WASH, self.wash.into()),
+            (TCA_CONFUCIUS_RESERVE, config.reserve),
+            (TCA_CONFUCIUS_L4S, config.l4s.into()),
+            (TCA_CONFUCIUS_CE_THRESHOLD, config.ce_threshold_us),
         ] {
             writer.put(kind, &value);
         }

@@ -14,9 +14,9 @@ mod sched;
 use options::Settings;
 use qdisc::bindings::{self as uapi, tc_confucius_flow_stats, tc_confucius_qdisc_stats};
 use qdisc::{Attribute, ClassView, Dropper, Error, KernelMemory, Next, Owned, Qdisc, Skb, Writer};
-use sched::confucius::Config;
+use sched::confucius::{self, Config, Shaped};
 use sched::flowkey::Hasher;
-use sched::packet::{Held, Packet, Queue};
+use sched::packet::{DropReason, Held, Packet, Queue};
 use sched::shaper::Shaper;
 
 qdisc::qdisc_module! {
@@ -31,12 +31,8 @@ type Scheduler = sched::confucius::Scheduler<Skb, KernelMemory>;
 /// An aggregate is split if the link would take more than 1/4,096 s, about 250 µs, to send it.
 const SPLIT_SHIFT: u32 = 12;
 
-/// While packets are held back on ingress, the kernel asks again this often.
-const BRAKE_POLL_NS: u64 = 500_000;
-
 struct Confucius {
-    scheduler: Owned<Scheduler>,
-    shaper: Shaper,
+    queue: Shaped<Owned<Scheduler>>,
     split_gso: bool,
     wash: bool,
 }
@@ -49,30 +45,18 @@ fn new_scheduler(config: Config) -> Result<Owned<Scheduler>, Error> {
         .ok_or(Error::NO_MEMORY)
 }
 
-/// Drops packets, and charges the shaper for those that have used the link.
-fn discard<'a>(shaper: &'a mut Shaper, dropper: &'a mut Dropper) -> impl FnMut(Skb) + 'a {
-    |skb| {
-        shaper.dropped(|| skb.segments());
-        dropper.drop(skb);
-    }
+fn discard(dropper: &mut Dropper) -> impl FnMut(Skb, DropReason) + '_ {
+    |skb, _| dropper.drop(skb)
 }
 
 impl Confucius {
     fn is_too_long(&self, skb: &Skb) -> bool {
         // Without a shaper, the throughput is all that is known of the link. It errs on the low side.
-        let rate = match self.shaper.link().rate {
-            0 => self.scheduler.throughput(),
+        let rate = match self.queue.shaper.link().rate {
+            0 => self.queue.scheduler.throughput(),
             rate => rate,
         };
         u64::from(skb.size()) > rate >> SPLIT_SHIFT
-    }
-
-    #[inline(never)]
-    fn note_arrival(&mut self, now: u64, skb: &Skb) {
-        if self.scheduler.held().packets == 0 {
-            self.shaper.wake(now);
-        }
-        self.shaper.arrived(now, || skb.segments());
     }
 
     /// Kept apart, because its loop would cost every other packet registers.
@@ -85,9 +69,9 @@ impl Confucius {
                 return true;
             }
         };
-        let (mut lost, mut discard) = (false, discard(&mut self.shaper, dropper));
+        let (mut lost, mut discard) = (false, discard(dropper));
         while let Some(skb) = segments.pop() {
-            lost |= self.scheduler.enqueue(now, hash, skb, &mut discard);
+            lost |= self.queue.enqueue(now, hash, skb, &mut discard);
         }
         lost
     }
@@ -114,9 +98,9 @@ impl Qdisc for Confucius {
     fn new(settings: &Settings) -> Result<Self, Error> {
         let mut shaper = Shaper::default();
         shaper.set_link(qdisc::now(), settings.link);
+        let scheduler = new_scheduler(settings.for_scheduler())?;
         Ok(Self {
-            scheduler: new_scheduler(settings.for_scheduler())?,
-            shaper,
+            queue: Shaped { scheduler, shaper },
             split_gso: settings.split_gso,
             wash: settings.wash,
         })
@@ -124,8 +108,8 @@ impl Qdisc for Confucius {
 
     fn settings(&self) -> Settings {
         Settings {
-            config: *self.scheduler.config(),
-            link: *self.shaper.link(),
+            config: *self.queue.scheduler.config(),
+            link: *self.queue.shaper.link(),
             split_gso: self.split_gso,
             wash: self.wash,
         }
@@ -145,62 +129,48 @@ impl Qdisc for Confucius {
     fn change(&mut self, settings: &Settings, spare: &mut Self::Spare, dropper: &mut Dropper) {
         let now = qdisc::now();
         if let Some(resized) = spare {
-            resized.take_over(now, &mut self.scheduler);
-            core::mem::swap(resized, &mut self.scheduler);
+            resized.take_over(now, &mut self.queue.scheduler);
+            core::mem::swap(resized, &mut self.queue.scheduler);
         }
-        self.scheduler
-            .configure(settings.for_scheduler(), &mut |skb| dropper.drop(skb));
-        self.shaper.set_link(now, settings.link);
+        self.queue
+            .scheduler
+            .configure(settings.for_scheduler(), &mut discard(dropper));
+        self.queue.shaper.set_link(now, settings.link);
         (self.split_gso, self.wash) = (settings.split_gso, settings.wash);
     }
 
     fn held(&self) -> Held {
-        self.scheduler.held()
+        self.queue.scheduler.held()
     }
 
     #[inline(always)]
     fn enqueue(&mut self, mut skb: Skb, dropper: &mut Dropper) -> bool {
         let now = qdisc::now();
-        if self.shaper.is_on() {
-            self.note_arrival(now, &skb);
-        }
         if self.wash {
             skb.clear_dscp();
         }
-        let hash = skb.flow_hash(self.scheduler.hasher());
+        let hash = skb.flow_hash(self.queue.scheduler.hasher());
         if skb.is_aggregate() && self.split_gso && self.is_too_long(&skb) {
             return self.enqueue_segments(now, hash, skb, dropper);
         }
-        let mut discard = discard(&mut self.shaper, dropper);
-        self.scheduler.enqueue(now, hash, skb, &mut discard)
+        let mut discard = discard(dropper);
+        self.queue.enqueue(now, hash, skb, &mut discard)
     }
 
     #[inline(always)]
     fn dequeue(&mut self, dropper: &mut Dropper) -> Next {
-        let now = qdisc::now();
-        if let Some(until) = self.shaper.wait_until(now) {
-            return Next::Wait(until);
+        match self.queue.dequeue(qdisc::now(), &mut discard(dropper)) {
+            confucius::Next::Packet(skb) => Next::Packet(skb),
+            confucius::Next::Wait(until) => Next::Wait(until),
         }
-        let brake = self.shaper.upstream_is_full(now);
-        let next = self
-            .scheduler
-            .dequeue(now, brake, &mut discard(&mut self.shaper, dropper));
-        let Some(skb) = next else {
-            self.shaper.wake(now);
-            return Next::Wait(now + BRAKE_POLL_NS);
-        };
-        if self.shaper.is_on() {
-            self.shaper.sent(now, skb.segments());
-        }
-        Next::Packet(skb)
     }
 
     fn reset(&mut self, dropper: &mut Dropper) {
-        self.scheduler.purge(|skb| dropper.drop(skb));
+        self.queue.scheduler.purge(|skb| dropper.drop(skb));
     }
 
     fn stats(&mut self) -> tc_confucius_qdisc_stats {
-        let stats = self.scheduler.stats(qdisc::now());
+        let stats = self.queue.scheduler.stats(qdisc::now());
         let counters = stats.counters;
         tc_confucius_qdisc_stats {
             type_: uapi::CONFUCIUS_XSTATS_QDISC,
@@ -230,11 +200,14 @@ impl Qdisc for Confucius {
     }
 
     fn classes(&self) -> u32 {
-        self.scheduler.config().buckets
+        self.queue.scheduler.config().buckets
     }
 
     fn class(&mut self, index: u32) -> Option<ClassView<tc_confucius_flow_stats>> {
-        let flow = self.scheduler.flow_stats(qdisc::now(), index as usize)?;
+        let flow = self
+            .queue
+            .scheduler
+            .flow_stats(qdisc::now(), index as usize)?;
         let ends = flow.endpoints.unwrap_or_default();
         let bytes = |address: [u32; 4]| {
             core::array::from_fn(|at| address[at / 4 % 4].to_ne_bytes()[at % 4])

@@ -21,6 +21,7 @@ static const char usage[] =
 	"         [ limit PACKETS ] [ memlimit BYTES ] [ buckets FLOWS ]\n"
 	"         [ lambda PER_MS ] [ interval TIME ]\n"
 	"         [ guard* | noguard ] [ aqm* | noaqm ] [ ecn* | noecn ]\n"
+	"         [ reserve PERCENT ] [ l4s* | nol4s ] [ ce_threshold TIME ]\n"
 	"LINK := ethernet | ether-vlan | docsis | pppoe-ptm | bridged-ptm |\n"
 	"        pppoa-vcmux | pppoa-llc | pppoe-vcmux | pppoe-llcsnap |\n"
 	"        bridged-vcmux | bridged-llcsnap | ipoa-vcmux | ipoa-llcsnap\n"
@@ -37,6 +38,8 @@ static const struct number_option numbers[] = {
 	RANGED("buckets", BUCKETS, UNIT_COUNT),
 	RANGED("memlimit", MEMLIMIT, UNIT_SIZE),
 	RANGED("rtt", RTT, UNIT_TIME),
+	RANGED("reserve", RESERVE, UNIT_PERCENT),
+	RANGED("ce_threshold", CE_THRESHOLD, UNIT_TIME),
 	{ 0 },
 };
 
@@ -47,6 +50,7 @@ static const struct keyword keywords[] = {
 	SWITCH("guard", "noguard", GUARD),
 	SWITCH("aqm", "noaqm", AQM),
 	SWITCH("ecn", "noecn", ECN),
+	SWITCH("l4s", "nol4s", L4S),
 	SWITCH("ingress", "egress", INGRESS),
 	SWITCH("split-gso", "no-split-gso", SPLIT_GSO),
 	SWITCH("nat", "nonat", NAT),
@@ -95,7 +99,6 @@ static const struct refusal refusals[] = {
 	{ "memory_limit", "it has another name here. Type \"memlimit BYTES\" instead." },
 	{ "quantum", "it is chosen automatically. Leave it and its value out." },
 	{ "drop_batch", "it is chosen automatically. Leave it and its value out." },
-	{ "ce_threshold", "only the AQM marks packets. Type \"ecn\" instead." },
 	{ 0 },
 };
 
@@ -130,6 +133,12 @@ static int parse_options(const struct qdisc_util *qu, int argc, char **argv, str
 	return options_send(&grammar, &values, n);
 }
 
+/* The line of text leaves rare options out while they have their default; JSON has them all. */
+static bool is_shown(const struct values *values, int attribute, long long usual)
+{
+	return is_json_context() || values->value[attribute] != usual;
+}
+
 static int print_options(const struct qdisc_util *qu, FILE *f, struct rtattr *options)
 {
 	struct values values = { 0 };
@@ -152,6 +161,12 @@ static int print_options(const struct qdisc_util *qu, FILE *f, struct rtattr *op
 	show_flag(&grammar, &values, TCA_CONFUCIUS_GUARD, "guard");
 	show_flag(&grammar, &values, TCA_CONFUCIUS_AQM, "aqm");
 	show_flag(&grammar, &values, TCA_CONFUCIUS_ECN, "ecn");
+	if (is_shown(&values, TCA_CONFUCIUS_RESERVE, 50))
+		show_number(&grammar, &values, TCA_CONFUCIUS_RESERVE);
+	if (is_shown(&values, TCA_CONFUCIUS_L4S, 1))
+		show_flag(&grammar, &values, TCA_CONFUCIUS_L4S, "l4s");
+	if (is_shown(&values, TCA_CONFUCIUS_CE_THRESHOLD, 1000))
+		show_number(&grammar, &values, TCA_CONFUCIUS_CE_THRESHOLD);
 	return 0;
 }
 

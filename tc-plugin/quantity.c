@@ -16,6 +16,8 @@ static double suffix_value(enum unit unit, const char *suffix)
 	char probe[16];
 	__u64 rate;
 
+	if (unit == UNIT_PERCENT && !strcmp(suffix, "%"))
+		return 1;
 	if (strlen(suffix) > 8 || strspn(suffix, "BCEGIKMPSTUbcegikmpstu") != strlen(suffix))
 		return 0;
 	/* Eight for a rate, so that bits make whole bytes. */
@@ -23,6 +25,7 @@ static double suffix_value(enum unit unit, const char *suffix)
 
 	switch (unit) {
 	case UNIT_COUNT:
+	case UNIT_PERCENT:
 		return !*suffix;
 	case UNIT_PACKETS:
 		return !*suffix || !strcmp(suffix, "p");
@@ -53,7 +56,8 @@ bool quantity_parse(enum unit unit, const char *text, long long min, long long m
 	if (!(number >= min - 1e-6 && number <= max + 1e-6))
 		return false;
 	rounded = (long long)(number < 0 ? number - 0.5 : number + 0.5);
-	if ((unit == UNIT_COUNT || unit == UNIT_PACKETS) && (double)rounded != number)
+	if ((unit == UNIT_COUNT || unit == UNIT_PACKETS || unit == UNIT_PERCENT) &&
+	    (double)rounded != number)
 		return false;
 	*value = rounded;
 	return true;
@@ -110,6 +114,7 @@ const char *quantity_noun(enum unit unit)
 	static const char *const nouns[] = {
 		[UNIT_COUNT] = "a whole number",
 		[UNIT_PACKETS] = "a number of packets",
+		[UNIT_PERCENT] = "a whole percentage",
 		[UNIT_TIME] = "a time",
 		[UNIT_SIZE] = "a size",
 		[UNIT_RATE] = "a rate",

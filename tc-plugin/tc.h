@@ -54,6 +54,7 @@ int print_color_lluint(enum output, enum color, const char *key, const char *for
 		       unsigned long long value);
 void tc_print_rate(enum output, const char *key, const char *format, unsigned long long rate);
 void print_nl(void);
+bool is_json_context(void);
 void open_json_object(const char *key);
 void close_json_object(void);
 void open_json_array(enum output, const char *key);

@@ -21,6 +21,10 @@ pub const CONFUCIUS_OVERHEAD_MAX: u32 = 256;
 pub const CONFUCIUS_MPU_MAX: u32 = 256;
 pub const CONFUCIUS_RTT_MIN: u32 = 100;
 pub const CONFUCIUS_RTT_MAX: u32 = 3600000000;
+pub const CONFUCIUS_RESERVE_MIN: u32 = 0;
+pub const CONFUCIUS_RESERVE_MAX: u32 = 90;
+pub const CONFUCIUS_CE_THRESHOLD_MIN: u32 = 1;
+pub const CONFUCIUS_CE_THRESHOLD_MAX: u32 = 1000000;
 pub const CSAQM_THRESHOLD_MIN: u32 = 100;
 pub const CSAQM_THRESHOLD_MAX: u32 = 10000000;
 pub const CSAQM_MAX_DELAY_MIN: u32 = 100;
@@ -60,7 +64,10 @@ pub const TCA_CONFUCIUS_FLOW_MODE: _bindgen_ty_1 = 17;
 pub const TCA_CONFUCIUS_NAT: _bindgen_ty_1 = 18;
 pub const TCA_CONFUCIUS_RTT: _bindgen_ty_1 = 19;
 pub const TCA_CONFUCIUS_WASH: _bindgen_ty_1 = 20;
-pub const __TCA_CONFUCIUS_MAX: _bindgen_ty_1 = 21;
+pub const TCA_CONFUCIUS_RESERVE: _bindgen_ty_1 = 21;
+pub const TCA_CONFUCIUS_L4S: _bindgen_ty_1 = 22;
+pub const TCA_CONFUCIUS_CE_THRESHOLD: _bindgen_ty_1 = 23;
+pub const __TCA_CONFUCIUS_MAX: _bindgen_ty_1 = 24;
 pub type _bindgen_ty_1 = ::core::ffi::c_uint;
 pub const CONFUCIUS_FRAMING_NONE: _bindgen_ty_2 = 0;
 pub const CONFUCIUS_FRAMING_ATM: _bindgen_ty_2 = 1;
@@ -383,6 +390,9 @@ extern "C" {
 }
 extern "C" {
     pub fn rq_skb_header(skb: *const sk_buff, header: *mut rq_header);
+}
+extern "C" {
+    pub fn rq_skb_peek(skb: *const sk_buff, into: *mut __u8, len: __u32) -> __u32;
 }
 extern "C" {
     pub fn rq_skb_hash(skb: *mut sk_buff) -> __u32;

@@ -249,6 +249,17 @@ void rq_skb_header(const struct sk_buff *skb, struct rq_header *header)
 		header->len = 0;
 }
 
+/* Copies up to `len` bytes from the IP header on, and returns how many. */
+__u32 rq_skb_peek(const struct sk_buff *skb, __u8 *into, __u32 len)
+{
+	int offset = skb_network_offset(skb);
+
+	if (!is_ip(skb->protocol) || offset < 0 || offset >= skb->len)
+		return 0;
+	len = min_t(u32, skb->len - offset, len);
+	return skb_copy_bits(skb, offset, into, len) ? 0 : len;
+}
+
 __u32 rq_skb_hash(struct sk_buff *skb)
 {
 	return skb_get_hash(skb);

@@ -104,6 +104,7 @@ void rq_drop_after_rtnl(struct Qdisc *sch, struct sk_buff *skb);
 void rq_skb_adopt(struct sk_buff *skb);
 void rq_skb_free(struct sk_buff *skb);
 void rq_skb_header(const struct sk_buff *skb, struct rq_header *header);
+__u32 rq_skb_peek(const struct sk_buff *skb, __u8 *into, __u32 len);
 __u32 rq_skb_hash(struct sk_buff *skb);
 void rq_skb_dissect(const struct sk_buff *skb, struct rq_endpoints *ends);
 void rq_skb_undo_nat(const struct sk_buff *skb, struct rq_endpoints *ends);

@@ -101,29 +101,6 @@ impl Skb {
         known.unwrap_or_else(|| hasher.rekey(unsafe { bindings::rq_skb_hash(self.raw()) }))
     }
 
-    /// What it becomes on the wire.
-    pub(crate) fn segments(&self) -> Segments {
-        let mut layout = rq_layout::default();
-        // SAFETY: Both pointers are valid.
-        unsafe { bindings::rq_skb_layout(self.raw(), &mut layout) };
-        let payload = layout.len.saturating_sub(layout.all_headers);
-        let full = payload
-            .saturating_sub(1)
-            .checked_div(layout.gso_size)
-            .unwrap_or(0);
-        Segments {
-            full,
-            full_size: layout.all_headers.saturating_add(layout.gso_size),
-            // The qdisc's length of a single packet includes any size table that the user set.
-            last_size: if full == 0 {
-                self.size()
-            } else {
-                layout.len - full * layout.gso_size
-            },
-            link_header: layout.link_header,
-        }
-    }
-
     /// Splits an aggregate into its packets, or gives it back if that fails.
     pub(crate) fn split(self) -> Result<SkbQueue, Self> {
         // SAFETY: The packet is valid and ours.
@@ -198,6 +175,33 @@ impl Packet for Skb {
             dport: ends.dport,
             ip_version: ends.ip_version,
             protocol: ends.protocol,
+        }
+    }
+
+    fn peek(&self, into: &mut [u8]) -> usize {
+        // SAFETY: The packet is valid, and the call writes no more bytes than `into` has.
+        unsafe { bindings::rq_skb_peek(self.raw(), into.as_mut_ptr(), into.len() as u32) as usize }
+    }
+
+    fn segments(&self) -> Segments {
+        let mut layout = rq_layout::default();
+        // SAFETY: Both pointers are valid.
+        unsafe { bindings::rq_skb_layout(self.raw(), &mut layout) };
+        let payload = layout.len.saturating_sub(layout.all_headers);
+        let full = payload
+            .saturating_sub(1)
+            .checked_div(layout.gso_size)
+            .unwrap_or(0);
+        Segments {
+            full,
+            full_size: layout.all_headers.saturating_add(layout.gso_size),
+            // The qdisc's length of a single packet includes any size table that the user set.
+            last_size: if full == 0 {
+                self.size()
+            } else {
+                layout.len - full * layout.gso_size
+            },
+            link_header: layout.link_header,
         }
     }
 }

@@ -33,6 +33,9 @@ enum {
 	TCA_CONFUCIUS_NAT,		/* u32, 0 or 1 */
 	TCA_CONFUCIUS_RTT,		/* u32, us */
 	TCA_CONFUCIUS_WASH,		/* u32, 0 or 1 */
+	TCA_CONFUCIUS_RESERVE,		/* u32, percent of the link */
+	TCA_CONFUCIUS_L4S,		/* u32, 0 or 1 */
+	TCA_CONFUCIUS_CE_THRESHOLD,	/* u32, us */
 	__TCA_CONFUCIUS_MAX
 };
 
@@ -72,6 +75,10 @@ enum {
 #define CONFUCIUS_MPU_MAX	256
 #define CONFUCIUS_RTT_MIN	100
 #define CONFUCIUS_RTT_MAX	3600000000
+#define CONFUCIUS_RESERVE_MIN	0
+#define CONFUCIUS_RESERVE_MAX	90
+#define CONFUCIUS_CE_THRESHOLD_MIN	1
+#define CONFUCIUS_CE_THRESHOLD_MAX	1000000
 
 /* The first word of the statistics says which struct they are. */
 enum {

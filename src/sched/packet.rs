@@ -3,6 +3,7 @@
 //! What the algorithms need from their surroundings: packets, queues of them, and memory.
 
 use super::flowkey::Endpoints;
+use super::shaper::Segments;
 use super::time::Time;
 use core::ops::DerefMut;
 
@@ -34,6 +35,19 @@ pub trait Packet: Sized {
     fn mark(&mut self) -> bool;
     /// Its addresses; with `nat`, those of the hosts behind this machine's address translation.
     fn endpoints(&self, nat: bool) -> Endpoints;
+    /// Copies its first bytes, from the IP header on, and returns how many: none if it is not IP.
+    fn peek(&self, into: &mut [u8]) -> usize;
+    /// What it becomes on the wire.
+    fn segments(&self) -> Segments;
+}
+
+/// Why a packet is dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DropReason {
+    /// The qdisc holds too many packets or too much memory.
+    Overlimit,
+    /// Its sender is being told to slow down.
+    Congested,
 }
 
 /// First in, first out, without allocating.

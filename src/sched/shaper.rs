@@ -107,32 +107,6 @@ const MAX_CATCH_UP_NS: u64 = 10_000_000;
 /// The most dropped bytes that are remembered, on ingress.
 const MAX_WASTE: u32 = 1 << 16;
 
-/// The longest that the link before us is believed to be full. Past that, holding back is not
-/// helping: the senders do not respond.
-const MAX_BRAKE_NS: u64 = 100_000_000;
-
-/// On ingress, the rate at which packets arrive, smoothed over a dozen packets or 8 ms.
-#[derive(Default)]
-struct Inflow {
-    /// Link time, which decays with a time constant of 2^`memory` ns; so 2^`memory` is our rate.
-    level: u64,
-    memory: u32,
-    updated_ns: u64,
-    /// When the level was last no more than our rate.
-    calm_ns: u64,
-}
-
-impl Inflow {
-    fn decay(&mut self, now_ns: u64) {
-        let passed = now_ns.saturating_sub(self.updated_ns).min(1 << self.memory);
-        self.updated_ns = now_ns;
-        self.level -= (self.level * passed) >> self.memory;
-        if self.level <= 1 << self.memory {
-            self.calm_ns = now_ns;
-        }
-    }
-}
-
 /// The clock.
 #[derive(Default)]
 pub struct Shaper {
@@ -142,7 +116,6 @@ pub struct Shaper {
     fraction: u64,
     last_size: u32,
     waste: u32,
-    inflow: Inflow,
 }
 
 impl Shaper {
@@ -164,33 +137,11 @@ impl Shaper {
         self.ns_per_byte = div64(second + link.rate.saturating_sub(1), link.rate);
         let wait = (u64::from(self.last_size) * self.ns_per_byte) >> FRACTION;
         self.next_ns = self.next_ns.min(now_ns + wait);
-        let dozen_ns = (12 * 1500 * self.ns_per_byte) >> FRACTION;
-        self.inflow.memory = (64 - dozen_ns.leading_zeros()).clamp(23, 28);
     }
 
     /// Notes that the link has been idle until now.
     pub fn wake(&mut self, now_ns: u64) {
         self.next_ns = self.next_ns.max(now_ns);
-    }
-
-    /// Notes a packet that arrives.
-    pub fn arrived(&mut self, now_ns: u64, segments: impl FnOnce() -> Segments) {
-        if self.link.ingress && self.is_on() {
-            self.inflow.decay(now_ns);
-            let time = (u64::from(self.link.wire_size(segments())) * self.ns_per_byte) >> FRACTION;
-            self.inflow.level = (self.inflow.level + time).min(2 << self.inflow.memory);
-        }
-    }
-
-    /// Whether packets arrive a little faster than our rate. That is the real link's own rate, so
-    /// a queue is growing before it, out of our reach. Much faster, and it is no bottleneck.
-    pub fn upstream_is_full(&mut self, now_ns: u64) -> bool {
-        if !(self.link.ingress && self.is_on()) {
-            return false;
-        }
-        self.inflow.decay(now_ns);
-        let percent = (self.inflow.level * 100) >> self.inflow.memory;
-        (104..150).contains(&percent) && now_ns < self.inflow.calm_ns + MAX_BRAKE_NS
     }
 
     /// When the next packet may leave, if that is still to come.

@@ -42,6 +42,14 @@ pub struct Config {
     pub rtt_us: u32,
     /// Whether the real bottleneck lies before us.
     pub ingress: bool,
+    /// The shaper's bytes per second, or 0 if there is none.
+    pub rate: u64,
+    /// The percentage of the link that calls may keep.
+    pub reserve: u32,
+    /// Whether packets of scalable senders (L4S) are marked at a shallow threshold.
+    pub l4s: bool,
+    /// That threshold, in µs.
+    pub ce_threshold_us: u32,
 }
 
 impl Default for Config {
@@ -59,6 +67,10 @@ impl Default for Config {
             nat: false,
             rtt_us: 100_000,
             ingress: false,
+            rate: 0,
+            reserve: 50,
+            l4s: true,
+            ce_threshold_us: 1000,
         }
     }
 }

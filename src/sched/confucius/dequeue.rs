@@ -7,7 +7,7 @@ use super::flow::{Flow, Place};
 use super::order::Turn;
 use super::{Scheduler, State};
 use crate::sched::arith::count;
-use crate::sched::packet::{Memory, Packet, Queue};
+use crate::sched::packet::{DropReason, Memory, Packet, Queue};
 use crate::sched::time::Time;
 
 /// The most packets that the AQM drops in one call.
@@ -20,18 +20,12 @@ const YOUNG_QUEUE: u32 = 24 << 10;
 impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// The next packet, if there is any. Those that the AQM drops are handed to `drop`; it never
     /// drops the last.
-    ///
-    /// With `brake`, the caller says that the link before an ingress is filling. If that is a page's
-    /// doing and a call would suffer, only calls and small packets pass, which stops the page's
-    /// acknowledgements and so its senders. There may then be no packet although some are held.
     #[inline(always)]
-    pub fn dequeue(&mut self, now_ns: u64, brake: bool, drop: &mut impl FnMut(P)) -> Option<P> {
+    pub fn dequeue(&mut self, now_ns: u64, drop: &mut impl FnMut(P, DropReason)) -> Option<P> {
         self.tick(now_ns);
         let now = Time::at(now_ns);
         let rivals = self.backlogs.rivals()?;
-        let (id, turn) = if brake && self.state.held.packets > 1 && self.state.page_meets_call() {
-            self.order.next_while_braking(now)?
-        } else if rivals == 0 {
+        let (id, turn) = if rivals == 0 {
             (self.backlogs.first()?, Turn::Alone)
         } else {
             self.order.next(now, |ages| self.state.scales(ages))?
@@ -61,9 +55,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let single = (!packet.is_aggregate()).then_some(size);
         flow.conduct.observe(single, delay, drained, rivals > 0);
         self.order.charge(flow, turn, size, rivals);
-        if state.config.ingress {
-            state.count_ramping(flow, drained);
-        }
         if turn == Turn::Guard {
             count(&mut state.counters.guard_packets);
             if flow.conduct.spend(now, size) {
@@ -100,20 +91,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
 }
 
 impl State {
-    fn count_ramping<Q>(&mut self, flow: &Flow<Q>, drained: bool) {
-        let ramping = &mut self.counting.ramping;
-        if flow.occupancy.was_signalled() {
-            *ramping = ramping.wrapping_sub(1);
-        } else if !drained && flow.is_young() && !flow.conduct.protected {
-            *ramping = ramping.wrapping_add(4);
-        }
-    }
-
-    /// Whether flows in slow start are queueing while any flow is protected.
-    fn page_meets_call(&self) -> bool {
-        self.link.protected_flows > 0 && self.link.ramping.max(self.counting.ramping) > 0
-    }
-
     /// Applies the AQM to a packet that has waited past its target, and returns the one to send.
     #[inline(never)]
     fn restrain<P: Packet>(
@@ -122,7 +99,7 @@ impl State {
         mut packet: P,
         now: Time,
         quantum: u32,
-        drop: &mut impl FnMut(P),
+        drop: &mut impl FnMut(P, DropReason),
     ) -> P {
         let young = flow.is_young();
         for _ in 0..MAX_DROPS {
@@ -160,7 +137,7 @@ impl State {
             };
             count(&mut self.meters[flow.class as usize].drops);
             count(&mut self.counters.aqm_drops);
-            drop(core::mem::replace(&mut packet, next));
+            drop(core::mem::replace(&mut packet, next), DropReason::Congested);
         }
         packet
     }

@@ -6,7 +6,7 @@ use super::flow::{Class, Flow, FlowId, Place};
 use super::table::Tenure;
 use super::{Scheduler, FORGET};
 use crate::sched::arith::count;
-use crate::sched::packet::{Memory, Note, Packet, Queue};
+use crate::sched::packet::{DropReason, Memory, Note, Packet, Queue};
 use crate::sched::time::Time;
 
 /// A flow that was silent for this many epochs has paused.
@@ -24,12 +24,12 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         now_ns: u64,
         hash: u32,
         mut packet: P,
-        drop: &mut impl FnMut(P),
+        drop: &mut impl FnMut(P, DropReason),
     ) -> bool {
         self.tick(now_ns);
         if packet.memory() > self.state.config.memlimit {
             count(&mut self.state.counters.overlimit_drops);
-            drop(packet);
+            drop(packet, DropReason::Overlimit);
             return true;
         }
         packet.set_note(Note {
@@ -126,7 +126,11 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// Drops the oldest packets of the fattest flows until the limits hold. Returns whether the
     /// `arriving` flow lost one.
     #[inline(never)]
-    pub(super) fn shed(&mut self, arriving: Option<FlowId>, drop: &mut impl FnMut(P)) -> bool {
+    pub(super) fn shed(
+        &mut self,
+        arriving: Option<FlowId>,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> bool {
         let mut lost = false;
         while self.is_over_limit() {
             let victim = self
@@ -141,7 +145,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             let Some(packet) = self.take_packet(victim) else {
                 break;
             };
-            drop(packet);
+            drop(packet, DropReason::Overlimit);
             lost |= arriving == Some(victim);
         }
         lost

@@ -57,9 +57,6 @@ const KEY_FRAME: u32 = 1 << 16;
 pub(super) struct Conditions {
     pub bytes: u32,
     pub ran_dry: bool,
-    /// Positive if flows in slow start, with a queue, sent over a quarter as many packets as those
-    /// that the AQM has restrained. Among a torrent's flows, some are always starting.
-    pub ramping: i32,
     pub protected_flows: u32,
     pub protected_bytes: u32,
 }
@@ -290,14 +287,6 @@ impl Watch {
     #[inline(always)]
     pub(super) fn may_be_late(&self, now: Time) -> bool {
         self.used != 0 && now.reached(self.earliest)
-    }
-
-    /// The next flow, whatever its deadline.
-    pub(super) fn any(&mut self, now: Time) -> Option<FlowId> {
-        let earliest = self.earliest;
-        let flow = self.late(now.after(TCP_CEILING));
-        self.earliest = earliest;
-        flow
     }
 
     /// The next flow whose deadline has come.

@@ -24,15 +24,17 @@ mod lists;
 mod order;
 mod overflow;
 mod review;
+mod shaped;
 mod stats;
 mod table;
 
 pub use config::{Config, FlowMode};
 pub use flow::Class;
+pub use shaped::{Next, Shaped};
 pub use stats::{ClassStats, Counters, FlowStats, Stats};
 
 use crate::sched::flowkey::{Endpoints, Hasher};
-use crate::sched::packet::{Held, Memory, Packet, Queue};
+use crate::sched::packet::{DropReason, Held, Memory, Packet, Queue};
 use ages::{Ages, FULL};
 use flow::{Flow, FlowId, Place};
 
@@ -140,8 +142,25 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         u64::from(self.state.link.bytes) * u64::from(clock::EPOCHS_PER_SECOND)
     }
 
+    /// When to ask again, after `dequeue` gave nothing although packets are held.
+    pub fn next_release_ns(&self) -> u64 {
+        self.state.next_tick_ns
+    }
+
+    /// Whether the guard would serve a call before anything else.
+    pub fn has_call_waiting(&self, now_ns: u64) -> bool {
+        self.order
+            .watch
+            .may_be_late(crate::sched::time::Time::at(now_ns))
+    }
+
+    /// Notes bytes that another scheduler has sent on the same link.
+    pub fn others_sent(&mut self, bytes: u32) {
+        self.state.counting.bytes = self.state.counting.bytes.wrapping_sub(bytes);
+    }
+
     /// Changes every setting but `buckets`, and drops what no longer fits.
-    pub fn configure(&mut self, config: Config, drop: &mut impl FnMut(P)) {
+    pub fn configure(&mut self, config: Config, drop: &mut impl FnMut(P, DropReason)) {
         let old = self.state.config;
         self.state.config = Config {
             buckets: old.buckets,

@@ -139,16 +139,6 @@ impl<M: Memory> Order<M> {
         Some((self.lists.first_on_wheel(class).or(newcomer)?, Turn::Class))
     }
 
-    /// The next flow to serve while all but calls and small packets are held back.
-    #[cold]
-    pub(super) fn next_while_braking(&mut self, now: Time) -> Option<(FlowId, Turn)> {
-        let lanes = [Lane::Urgent, Lane::NewSmall];
-        let sparse = lanes
-            .into_iter()
-            .find_map(|lane| self.lists.first_in_lane(lane));
-        Some((sparse.or_else(|| self.watch.any(now))?, Turn::Express))
-    }
-
     fn next_out_of_turn(&mut self, now: Time) -> Option<(FlowId, Turn)> {
         let quantum = self.quantum();
         if self.out_of_turn > OUT_OF_TURN * quantum && !self.dwrr.is_idle() {

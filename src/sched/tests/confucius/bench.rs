@@ -116,9 +116,10 @@ impl Bench {
 
     fn offer(&mut self, parcel: Parcel) {
         let hash = self.scheduler.hasher().flow(&parcel.ends);
-        self.scheduler.enqueue(self.now, hash, parcel, &mut |lost| {
-            lose(&mut self.flows, lost)
-        });
+        self.scheduler
+            .enqueue(self.now, hash, parcel, &mut |lost, _| {
+                lose(&mut self.flows, lost)
+            });
     }
 
     /// Runs for a time, with `each_step` called every 100 µs. Records cover only this run.
@@ -155,7 +156,7 @@ impl Bench {
     fn send(&mut self) -> Option<()> {
         let parcel = self
             .scheduler
-            .dequeue(self.now, false, &mut |lost| lose(&mut self.flows, lost))?;
+            .dequeue(self.now, &mut |lost, _| lose(&mut self.flows, lost))?;
         self.free_at += u64::from(parcel.size) * NS_PER_BYTE;
         if let Some(flow) = self.flows.get_mut(&parcel.flow) {
             let waited = to_micros(Time::at(self.now).since(parcel.note.arrival));

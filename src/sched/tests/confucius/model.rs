@@ -67,6 +67,7 @@ fn any_config(random: &mut Rng) -> Config {
         nat: random.bool(),
         ingress: random.bool(),
         rtt_us: one_of(random, &[100, 100_000, 3_600_000_000]),
+        ..Config::default()
     }
 }
 
@@ -140,7 +141,7 @@ fn exercise(seed: u64) -> u32 {
                 (scheduler, config) = (resized, new);
                 let fits =
                     model.held.packets <= config.limit && model.memory <= config.memlimit.into();
-                scheduler.configure(config, &mut |lost| {
+                scheduler.configure(config, &mut |lost, _| {
                     assert!(!fits, "a change dropped a packet that fits");
                     model.remove(lost, false);
                 });
@@ -150,14 +151,14 @@ fn exercise(seed: u64) -> u32 {
                 let parcel = any_parcel(random, id, flows, wild);
                 model.add(&parcel);
                 let hash = scheduler.hasher().flow(&parcel.ends);
-                scheduler.enqueue(now, hash, parcel, &mut |lost| {
+                scheduler.enqueue(now, hash, parcel, &mut |lost, _| {
                     model.remove(lost, lost.id == id && lost.memory() > config.memlimit);
                 });
             }
-            draw => {
-                let (had, brake) = (model.held.packets > 0, draw % 16 == 0);
-                let sent = scheduler.dequeue(now, brake, &mut |lost| model.remove(lost, false));
-                assert!(sent.is_some() == had || brake, "idle with a backlog");
+            _ => {
+                let had = model.held.packets > 0;
+                let sent = scheduler.dequeue(now, &mut |lost, _| model.remove(lost, false));
+                assert!(sent.is_some() == had, "idle with a backlog");
                 sent.into_iter()
                     .for_each(|parcel| model.remove(parcel, false));
             }
@@ -180,7 +181,7 @@ fn exercise(seed: u64) -> u32 {
     }
 
     while model.held.packets > 0 {
-        let sent = scheduler.dequeue(now, false, &mut |lost| model.remove(lost, false));
+        let sent = scheduler.dequeue(now, &mut |lost, _| model.remove(lost, false));
         model.remove(sent.expect("a packet is stranded"), false);
     }
     let stats = scheduler.stats(now + 5000 * MS);
@@ -223,11 +224,11 @@ fn no_flow_starves_whatever_keeps_arriving() {
                     now,
                     scheduler.hasher().flow(&parcel.ends),
                     parcel,
-                    &mut |_| panic!("dropped"),
+                    &mut |_, _| panic!("dropped"),
                 );
                 early += u32::from(id < 6000);
             }
-            early -= u32::from(scheduler.dequeue(now, false, &mut drop).unwrap().id < 6000);
+            early -= u32::from(scheduler.dequeue(now, &mut |_, _| ()).unwrap().id < 6000);
         }
         assert_eq!(early, 0, "seed {seed}");
     }

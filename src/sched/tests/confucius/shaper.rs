@@ -103,7 +103,6 @@ fn absurd_sizes_do_not_overflow() {
         last_size: u32::MAX,
         link_header: 0,
     };
-    shaper.arrived(0, || huge);
     shaper.dropped(|| huge);
     shaper.sent(0, huge);
     assert!(shaper.wait_until(3_600_000 * MS).is_some());
@@ -116,18 +115,4 @@ fn drops_use_the_link_only_on_ingress() {
         shaper.dropped(|| Segments::single(2000));
         assert_eq!(send(&mut shaper, 0, 11, 0), ms * MS);
     }
-}
-
-#[test]
-fn the_link_before_us_counts_as_full_only_just_above_our_rate_and_only_briefly() {
-    let full = |percent: u64, ms: u64| {
-        let mut shaper = shaper(10_000_000, true);
-        let gap = 10 * MS / percent;
-        (0..ms * MS / gap).for_each(|at| shaper.arrived(at * gap, || Segments::single(1000)));
-        shaper.upstream_is_full(ms * MS)
-    };
-    assert_eq!(
-        [full(100, 60), full(111, 60), full(300, 60), full(111, 200)],
-        [false, true, false, false]
-    );
 }

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 
 use sched::flowkey::Endpoints;
 use sched::packet::{Memory, Note, Packet, Queue};
+use sched::shaper::Segments;
 
 pub struct Heap;
 
@@ -33,6 +34,8 @@ pub struct Parcel {
     pub ect: bool,
     pub marked: bool,
     pub note: Note,
+    /// Its first bytes, from the IP header on.
+    pub header: &'static [u8],
 }
 
 impl Packet for Parcel {
@@ -65,6 +68,16 @@ impl Packet for Parcel {
 
     fn endpoints(&self, _: bool) -> Endpoints {
         self.ends
+    }
+
+    fn peek(&self, into: &mut [u8]) -> usize {
+        let len = into.len().min(self.header.len());
+        into[..len].copy_from_slice(&self.header[..len]);
+        len
+    }
+
+    fn segments(&self) -> Segments {
+        Segments::single(self.size)
     }
 }
 

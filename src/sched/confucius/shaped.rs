@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The scheduler behind the shaper: the whole qdisc, as the kernel and the simulation drive it.
+
+use super::Scheduler;
+use crate::sched::packet::{DropReason, Memory, Packet};
+use crate::sched::shaper::Shaper;
+use core::ops::DerefMut;
+
+/// What `Shaped::dequeue` has.
+pub enum Next<P> {
+    /// A packet to send.
+    Packet(P),
+    /// Nothing before this time, in ns, unless another packet comes.
+    Wait(u64),
+}
+
+/// A scheduler and a shaper. `S` is whatever owns the scheduler, such as a `Box`.
+pub struct Shaped<S> {
+    /// Decides which packet is next. Its `ingress` and `rate` must be the shaper's.
+    pub scheduler: S,
+    /// Decides when.
+    pub shaper: Shaper,
+}
+
+/// Charges the shaper for dropped packets that have used the link.
+fn charging<'a, P: Packet>(
+    shaper: &'a mut Shaper,
+    drop: &'a mut impl FnMut(P, DropReason),
+) -> impl FnMut(P, DropReason) + 'a {
+    |packet, reason| {
+        shaper.dropped(|| packet.segments());
+        drop(packet, reason);
+    }
+}
+
+impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
+    /// As `Scheduler::enqueue`.
+    #[inline(always)]
+    pub fn enqueue(
+        &mut self,
+        now_ns: u64,
+        hash: u32,
+        packet: P,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> bool {
+        if self.scheduler.held().packets == 0 {
+            self.shaper.wake(now_ns);
+        }
+        let mut drop = charging(&mut self.shaper, drop);
+        self.scheduler.enqueue(now_ns, hash, packet, &mut drop)
+    }
+
+    /// The next packet, or when to ask again. Call it only while packets are held.
+    #[inline(always)]
+    pub fn dequeue(&mut self, now_ns: u64, drop: &mut impl FnMut(P, DropReason)) -> Next<P> {
+        if let Some(until) = self.shaper.wait_until(now_ns) {
+            return Next::Wait(until);
+        }
+        let next = (self.scheduler).dequeue(now_ns, &mut charging(&mut self.shaper, drop));
+        let Some(packet) = next else {
+            self.shaper.wake(now_ns);
+            return Next::Wait(self.scheduler.next_release_ns());
+        };
+        if self.shaper.is_on() {
+            self.shaper.sent(now_ns, packet.segments());
+        }
+        Next::Packet(packet)
+    }
+}
