@@ -5,12 +5,10 @@
 //! servers --> [ a marker for each policy ] --> [ csaqm ] --> subscribers
 //! ```
 
-use std::cell::Cell;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use mio::{Events, Poll};
 use serde::{Deserialize, Serialize};
 
 use super::cases::{Sender, Setup};
@@ -18,7 +16,7 @@ use super::figures::{self, Reading, Record};
 use crate::net::qdisc::Bottleneck;
 use crate::net::{Layout, Path, far_address};
 use crate::results::Measurement;
-use crate::traffic::{Clock, Download, Ends, Traffic, UdpFlow, World};
+use crate::traffic::{Clock, Download, Ends, Owner, Sockets, Traffic, UdpFlow, World};
 
 const STEP: Duration = Duration::from_millis(250);
 const FRAME_BYTES: f64 = 1514.0;
@@ -208,7 +206,7 @@ impl Senders {
     }
 
     fn read(&mut self, world: &World, groups: usize, now: Duration) -> Result<Reading> {
-        let link_bytes = world.path.sink().received_bytes("up")?;
+        let link_bytes = world.network.path()?.sink().received_bytes("up")?;
         let mut group_bytes = vec![0.0; groups];
         for member in &mut self.members {
             if let Some(download) = &mut member.download {
@@ -220,7 +218,7 @@ impl Senders {
             flood.receive(world.clock)?;
             group_bytes[*group] += flood.arrivals.len() as f64 * FRAME_BYTES;
         }
-        let source = world.path.source();
+        let source = world.network.path()?.source();
         let kinds = ["TCPFastRetrans", "TCPSlowStartRetrans", "TCPTimeouts"];
         let resent = kinds
             .iter()
@@ -248,19 +246,13 @@ impl Senders {
 pub fn run(job: &Job) -> Result<Measurement> {
     let setup = &job.setup;
     let path = build(job)?;
-    let mut poll = Poll::new()?;
-    let registry = poll.registry().try_clone()?;
-    let mut world = World {
-        path: &path,
-        clock: Clock::start(),
-        registry: &registry,
-        current: Cell::new(0),
-    };
+    let sockets = Sockets::new(&path)?;
+    let world = World::new(&sockets);
     let mut senders = Senders::new(&world, job)?;
     let steps = (f64::from(job.phase_seconds) / STEP.as_secs_f64()) as usize;
     let mut record = Record::default();
-    let mut events = Events::with_capacity(256);
-    world.clock = Clock::start();
+    let mut events = Vec::new();
+    world.network.start_clock();
     loop {
         let (now, step) = (world.clock.now(), record.readings.len());
         if now >= STEP * step as u32 {
@@ -277,9 +269,9 @@ pub fn run(job: &Job) -> Result<Measurement> {
                 senders.leave(setup, step / steps);
             }
         }
-        for (index, slot) in events.iter().map(|event| World::owner(event.token())) {
-            world.current.set(index);
-            if let Some(download) = &mut senders.members[index].download {
+        for Owner { traffic, slot } in events {
+            world.current.set(traffic);
+            if let Some(download) = &mut senders.members[traffic].download {
                 download.ready(&world, now, slot)?;
             }
         }
@@ -293,7 +285,7 @@ pub fn run(job: &Job) -> Result<Measurement> {
         for (_, flood) in &mut senders.floods {
             flood.send(world.clock, now)?;
         }
-        poll.poll(&mut events, Some(Duration::from_millis(1)))?;
+        events = (world.network).wait(world.clock.now() + Duration::from_millis(1))?;
     }
 
     senders.members.clear();

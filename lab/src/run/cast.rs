@@ -66,6 +66,7 @@ pub fn cast(
             host,
             traffic,
         });
+        world.current.set(actors.len());
     };
     let ends = |host, server| Ends {
         home: home_address(host),
@@ -88,7 +89,7 @@ pub fn cast(
         });
         let first = if fixed { most } else { START_SHARE * share };
         let mut config = Config::new(first, most.min(MAX_CALL_RATE), random.u64(..));
-        config.packet_size = config.packet_size.min(world.path.layout().inner_mtu());
+        config.packet_size = config.packet_size.min(world.layout().inner_mtu());
         // Cameras are not in step with each other.
         let begin = Duration::from_micros(random.u64(..33_000));
         let traffic = make_call(world, ends(call.host, number), call, config, begin)?;

@@ -1,14 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The link during a run: its qdiscs, and the changes to them.
+//! The link during a run: its rates, and the changes to them.
 
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Job;
-use crate::net::Path;
+use super::{Job, Stage};
 use crate::net::qdisc::Bottleneck;
 use crate::scenario::setup::{self, Shaper};
+use crate::scenario::units::Rate;
 use crate::trace::Trace;
 use crate::traffic::NEVER;
 
@@ -17,13 +17,20 @@ const MIN_TRACE_RATE: u64 = 100_000;
 /// A trace's typical rate is its mean over about the length of a run.
 const TYPICAL: Duration = Duration::from_secs(15);
 
+/// A FIFO elsewhere on the path.
+#[derive(Clone, Copy, Debug)]
+pub struct Hop {
+    /// In bit/s.
+    pub rate: u64,
+    pub bytes: u32,
+}
+
 pub struct Link {
-    bottleneck: Bottleneck,
+    pub before: Option<Hop>,
+    pub after: Option<Hop>,
     /// A fixed rate is a trace of one step.
     trace: Trace,
     offset: Duration,
-    /// The rate of the slowest other hop.
-    elsewhere: f64,
     nominal: f64,
     rate: u64,
     next_change: Duration,
@@ -49,7 +56,7 @@ pub fn bottleneck(link: &setup::Link, qdisc: &str, device: &'static str) -> Bott
 }
 
 impl Link {
-    pub fn install(path: &mut Path, job: &Job, random: &mut fastrand::Rng) -> Result<Self> {
+    pub fn new(job: &Job, random: &mut fastrand::Rng) -> Self {
         let settings = &job.setup.link;
         let fixed = settings.rate.on(0.0).unwrap_or_default() as u64;
         let (mut offset, mut nominal) = (Duration::ZERO, fixed as f64);
@@ -67,43 +74,30 @@ impl Link {
             (None, None) => Trace::from_rates("", Duration::from_secs(3600), [fixed]),
         };
 
-        path.reset(settings.rtt.0)?;
-        for node in [path.source(), path.sink()] {
-            node.sysctl("ipv4/tcp_ecn", if settings.ecn { "1" } else { "2" })?;
-        }
-        let mut elsewhere = f64::INFINITY;
-        for (after, rate) in [(false, settings.before), (true, settings.after)] {
-            let Some(rate) = rate.on(nominal) else {
-                continue;
-            };
-            elsewhere = elsewhere.min(rate);
-            let (tc, device) = path.claim_hop(after);
+        let hop = |rate: Rate| {
+            let rate = rate.on(nominal)?;
             let bytes = (rate / 8.0 * settings.buffer.0.as_secs_f64()) as u32;
-            let fifo = format!("bfifo limit {}", bytes.max(4 * settings.mtu));
-            for command in bottleneck(settings, &fifo, device).install(rate as u64) {
-                tc.run(&command)?;
-            }
-        }
-        let (tc, device) = path.claim_bottleneck();
-        let bottleneck = bottleneck(settings, &job.qdisc, device);
-        let rate = trace.rate_at(offset);
-        // Showing it once loads the parts of tc that the run will need.
-        let show = ["qdisc", "class"].map(|what| format!("{what} show dev {device}"));
-        let commands = bottleneck.install(nominal as u64).into_iter();
-        for command in commands.chain([bottleneck.change_rate(rate)]).chain(show) {
-            tc.run(&command)?;
-        }
-        Ok(Self {
-            bottleneck,
+            Some(Hop {
+                rate: rate as u64,
+                bytes: bytes.max(4 * settings.mtu),
+            })
+        };
+        Self {
+            before: hop(settings.before),
+            after: hop(settings.after),
+            rate: trace.rate_at(offset),
             trace,
             offset,
-            elsewhere,
             nominal,
-            rate,
             next_change: Duration::ZERO,
             replace_every: settings.replace_every.map_or(NEVER, |every| every.0),
             replaced: 0,
-        })
+        }
+    }
+
+    /// The rate at present, in bit/s.
+    pub fn rate(&self) -> u64 {
+        self.rate
     }
 
     /// The rate that a scenario's percentages refer to, in bit/s.
@@ -114,7 +108,8 @@ impl Link {
     /// What the whole path can carry between two times, on average, in bit/s.
     pub fn capacity(&self, from: Duration, to: Duration) -> f64 {
         let mean = self.trace.mean_rate(self.offset + from, to - from);
-        mean.min(self.elsewhere)
+        let hops = self.before.iter().chain(&self.after);
+        hops.fold(mean, |rate, hop| rate.min(hop.rate as f64))
     }
 
     /// Whether the qdisc's counters still cover the whole run.
@@ -130,19 +125,16 @@ impl Link {
         self.next_change.min(self.next_replacement())
     }
 
-    pub fn wake(&mut self, path: &Path, now: Duration) -> Result<()> {
-        let mut tc = path.router_tc();
+    pub fn wake(&mut self, stage: &dyn Stage, now: Duration) -> Result<()> {
         let mut changes = self.trace.changes(self.offset + now);
         let rate = changes.next().map_or(self.rate, |(_, rate)| rate);
         self.next_change = changes.next().map_or(NEVER, |(wait, _)| now + wait);
         if rate != std::mem::replace(&mut self.rate, rate) {
-            tc.run(&self.bottleneck.change_rate(rate))?;
+            stage.set_rate(rate)?;
         }
         if now >= self.next_replacement() {
             self.replaced += 1;
-            for command in self.bottleneck.replace(rate, self.replaced) {
-                tc.run(&command)?;
-            }
+            stage.replace(rate, self.replaced)?;
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use indexmap::IndexMap;
 
-use super::{Actor, Job, Link, Role, Samples, Window};
+use super::{Actor, Counters, Job, Link, Role, Samples, Stage, Window};
 use crate::net::qdisc::kind;
 use crate::results::{ClassMove, Measurement, Series, Timeline, metric};
 use crate::stats;
@@ -19,9 +19,7 @@ const INTERVAL: Duration = Duration::from_millis(250);
 struct Edge {
     at: Duration,
     delivered: Vec<u64>,
-    wire_bytes: u64,
-    timeouts: u64,
-    drops: u64,
+    counters: Counters,
 }
 
 pub struct Meter {
@@ -31,13 +29,6 @@ pub struct Meter {
     edges: Vec<Edge>,
     classes: HashMap<String, (String, bool)>,
     moves: Vec<ClassMove>,
-}
-
-/// The word after `key` in tc's output.
-fn after<'a>(text: &'a str, key: &str) -> Option<&'a str> {
-    let mut words = text.split([' ', '\n', '(', ',']);
-    words.find(|word| *word == key)?;
-    words.next()
 }
 
 impl Meter {
@@ -66,6 +57,7 @@ impl Meter {
 
     pub fn read(
         &mut self,
+        stage: &dyn Stage,
         world: &World,
         actors: &mut [Actor],
         window: &Window,
@@ -73,49 +65,33 @@ impl Meter {
     ) -> Result<()> {
         let delivered = actors.iter_mut().map(|a| a.traffic.delivered(world, now));
         let delivered = delivered.collect::<Result<Vec<_>>>()?;
-        let path = world.path;
-        let show = |what| (path.router_tc()).run(&format!("{what} show dev {}", path.device()));
         if now >= self.next_edge(window) {
-            // The root comes first, and counts the drops of all below it.
-            let drops = after(&show("qdisc")?, "dropped").and_then(|n| n.parse().ok());
             self.edges.push(Edge {
                 at: now,
                 delivered: delivered.clone(),
-                wire_bytes: path.sink().received_bytes("up")?,
-                timeouts: path.source().tcp_counter("TCPTimeouts")?,
-                drops: drops.unwrap_or(0),
+                counters: stage.counters()?,
             });
         }
         if now >= self.next {
             self.next = now + INTERVAL;
             self.readings.push((now, delivered));
             if self.watch_classes {
-                self.note_classes(&show("class")?, actors, now);
+                self.note_classes(stage, actors, now)?;
             }
         }
         Ok(())
     }
 
     /// Follows the first flow of each name.
-    fn note_classes(&mut self, listing: &str, actors: &[Actor], now: Duration) {
-        for group in actors.chunk_by(|a, b| a.name == b.name) {
-            let Actor { name, traffic, .. } = &group[0];
-            let Some(end) = traffic.far_end() else {
+    fn note_classes(&mut self, stage: &dyn Stage, actors: &[Actor], now: Duration) -> Result<()> {
+        let firsts = actors.chunk_by(|a, b| a.name == b.name).map(|g| &g[0]);
+        let (names, ends): (Vec<_>, Vec<_>) = firsts
+            .filter_map(|actor| Some((&actor.name, actor.traffic.far_end()?)))
+            .unzip();
+        for (name, state) in names.into_iter().zip(stage.classes(&ends)?) {
+            let Some(state) = state else {
                 continue;
             };
-            let (address, port) = (end.ip().to_string(), end.port().to_string());
-            let is_ours = |line: &&str| {
-                [("src", "sport"), ("dst", "dport")]
-                    .iter()
-                    .any(|(host, service)| {
-                        after(line, host) == Some(&address) && after(line, service) == Some(&port)
-                    })
-            };
-            let Some(line) = listing.lines().find(is_ours) else {
-                continue;
-            };
-            let class = after(line, "queue").unwrap_or_default().to_owned();
-            let state = (class, after(line, "protected") == Some("yes"));
             if self.classes.insert(name.clone(), state.clone()).as_ref() != Some(&state) {
                 self.moves.push(ClassMove {
                     at_s: now.as_secs_f64(),
@@ -125,6 +101,7 @@ impl Meter {
                 });
             }
         }
+        Ok(())
     }
 
     /// Adds the figures that are about shares of the link.
@@ -172,18 +149,21 @@ impl Meter {
             measurement.set(metric::HOST_SHARE, 100.0 * light.1 / total);
         }
 
-        let wire = mbps(last.wire_bytes - first.wire_bytes);
+        let wire = mbps(last.counters.wire_bytes - first.counters.wire_bytes);
         measurement.set(metric::WIRE_RATE, wire);
         let capacity = link.capacity(first.at, last.at) / 1e6;
         measurement.set(metric::UTILISATION, 100.0 * wire / capacity);
         if (actors.iter()).any(|a| matches!(a.role, Role::Load | Role::Download | Role::Video)) {
             measurement.set(
                 metric::TCP_TIMEOUTS,
-                (last.timeouts - first.timeouts) as f64,
+                (last.counters.timeouts - first.counters.timeouts) as f64,
             );
         }
         if link.is_original() {
-            measurement.set(metric::DROPS, last.drops.saturating_sub(first.drops) as f64);
+            measurement.set(
+                metric::DROPS,
+                last.counters.drops.saturating_sub(first.counters.drops) as f64,
+            );
         }
     }
 

@@ -1,35 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! One run, inside the test VM: set the link up, play the traffic, and measure.
+//! One run: set the link up, play the traffic, and measure.
 
 mod cast;
+mod kernel;
 mod link;
 mod meter;
 mod samples;
+mod stage;
 
-use std::cell::Cell;
-use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token};
-use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use serde::{Deserialize, Serialize};
 
-use crate::net::Path;
 use crate::page::Page;
 use crate::results::{Measurement, metric};
 use crate::scenario::Setup;
 use crate::trace::Trace;
-use crate::traffic::{Clock, NEVER, World};
+use crate::traffic::{NEVER, Owner, World};
 use cast::{Actor, Role};
-use link::Link;
-pub use link::bottleneck;
+pub use kernel::Engine;
+pub use link::{Hop, Link, bottleneck};
 use meter::Meter;
 pub use samples::{Probe, Samples, Window};
+pub use stage::{Counters, Rig, Stage};
 
-const TIMER: Token = Token(usize::MAX);
 /// After a load, the call is watched for at least the first, and until it recovers or the second.
 const RECOVERY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(10)];
 /// Traffic goes on for this long, and half a round trip, so that the last packets can arrive.
@@ -49,52 +45,27 @@ pub struct Job {
     pub timeline: bool,
 }
 
-/// Runs jobs, keeping the namespaces from one to the next where it can.
-#[derive(Default)]
-pub struct Engine {
-    path: Option<Path>,
-}
-
-impl Engine {
-    pub fn run(&mut self, job: &Job) -> Result<Measurement> {
-        let layout = job.setup.link.layout();
-        // After a failure the path is in no known state, so it is kept only on success.
-        let mut path = match self.path.take().filter(|path| *path.layout() == layout) {
-            Some(path) => path,
-            None => Path::new(layout)?,
-        };
-        let (mut measurement, window) = play(&mut path, job, None)?;
-        if job.setup.alone {
-            let (alone, _) = play(&mut path, job, Some(window))?;
-            let stalls = measurement.get(metric::STALL).zip(alone.get(metric::STALL));
-            if let Some((with, without)) = stalls {
-                measurement.set(metric::ADDED_STALL, with - without);
-            }
+pub fn measure(rig: &mut dyn Rig, job: &Job) -> Result<Measurement> {
+    let (mut measurement, window) = play(rig, job, None)?;
+    if job.setup.alone {
+        let (alone, _) = play(rig, job, Some(window))?;
+        let stalls = measurement.get(metric::STALL).zip(alone.get(metric::STALL));
+        if let Some((with, without)) = stalls {
+            measurement.set(metric::ADDED_STALL, with - without);
         }
-        self.path = Some(path);
-        Ok(measurement)
     }
+    Ok(measurement)
 }
 
 /// Given a `replayed` window, it leaves the load out and measures over the same time.
-fn play(path: &mut Path, job: &Job, replayed: Option<Window>) -> Result<(Measurement, Window)> {
+fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measurement, Window)> {
     let setup = &job.setup;
     let mut random = fastrand::Rng::with_seed(job.seed);
     // A controller's rate rises and falls, and the load should meet it at any point of that.
     let start = setup.warmup.0 + Duration::from_micros(random.u64(..1_000_000));
-    let mut link = Link::install(path, job, &mut random)?;
-
-    let mut poll = Poll::new()?;
-    let registry = poll.registry().try_clone()?;
-    let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
-    let source = &mut SourceFd(&timer.as_fd().as_raw_fd());
-    registry.register(source, TIMER, Interest::READABLE)?;
-    let mut world = World {
-        path,
-        clock: Clock::start(),
-        registry: &registry,
-        current: Cell::new(0),
-    };
+    let mut link = Link::new(job, &mut random);
+    let stage = &*rig.set_up(job, &link)?;
+    let world = World::new(stage.network());
     let with_load = replayed.is_none();
     let mut actors = cast::cast(&world, job, &link, start, with_load, &mut random)?;
     let mut meter = Meter::new(job);
@@ -113,11 +84,11 @@ fn play(path: &mut Path, job: &Job, replayed: Option<Window>) -> Result<(Measure
         },
     });
     let drain = DRAIN + setup.link.rtt.0 / 2;
-    world.clock = Clock::start();
+    stage.introduce(&Vec::from_iter(actors.iter().map(|a| a.name.as_str())));
+    world.network.start_clock();
 
     let mut wakes = Vec::from_iter(actors.iter().map(|a| a.traffic.next_wake()));
-    let mut events = Events::with_capacity(64);
-    let (mut armed, mut lag) = (NEVER, Duration::ZERO);
+    let (mut events, mut lag) = (Vec::new(), Duration::ZERO);
     loop {
         let now = world.clock.now();
         let mut served = |index: usize, actor: &Actor, wakes: &mut [Duration]| {
@@ -126,11 +97,10 @@ fn play(path: &mut Path, job: &Job, replayed: Option<Window>) -> Result<(Measure
                 window.busy_end = now.max(start + Duration::from_millis(1));
             }
         };
-        for event in events.iter().filter(|event| event.token() != TIMER) {
-            let (index, slot) = World::owner(event.token());
-            world.current.set(index);
-            actors[index].traffic.ready(&world, now, slot)?;
-            served(index, &actors[index], &mut wakes);
+        for Owner { traffic, slot } in events {
+            world.current.set(traffic);
+            actors[traffic].traffic.ready(&world, now, slot)?;
+            served(traffic, &actors[traffic], &mut wakes);
         }
         for index in 0..wakes.len() {
             if wakes[index] <= now {
@@ -141,10 +111,10 @@ fn play(path: &mut Path, job: &Job, replayed: Option<Window>) -> Result<(Measure
             }
         }
         if now >= link.next_wake() {
-            link.wake(world.path, now)?;
+            link.wake(stage, now)?;
         }
         if now >= meter.next_wake(&window) {
-            meter.read(&world, &mut actors, &window, now)?;
+            meter.read(stage, &world, &mut actors, &window, now)?;
             ensure!(
                 window.busy_end != NEVER || now < start + setup.limit.0,
                 "the load did not finish in {:?}",
@@ -158,20 +128,12 @@ fn play(path: &mut Path, job: &Job, replayed: Option<Window>) -> Result<(Measure
         }
         let stop = window.end.saturating_add(drain);
         if now >= stop {
-            meter.read(&world, &mut actors, &window, now)?;
+            meter.read(stage, &world, &mut actors, &window, now)?;
             break;
         }
         let others = [link.next_wake(), meter.next_wake(&window), stop];
         let next = *wakes.iter().chain(&others).min().unwrap_or(&stop);
-        if next != armed || next <= now {
-            armed = next;
-            let at = Expiration::OneShot(world.clock.for_timer(next));
-            timer.set(at, TimerSetTimeFlags::TFD_TIMER_ABSTIME)?;
-        }
-        match poll.poll(&mut events, None) {
-            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
-            other => other?,
-        }
+        events = world.network.wait(next)?;
     }
     // Other programs load from the host as they start, and virtual time leaps meanwhile.
     ensure!(

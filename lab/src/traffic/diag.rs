@@ -2,13 +2,15 @@
 //! What the kernel knows of a sending TCP socket, asked as `ss` does: see sock_diag(7).
 
 use std::io::Read;
+use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::libc::{AF_INET, AF_NETLINK, IPPROTO_TCP, NETLINK_SOCK_DIAG, NLM_F_REQUEST};
 use socket2::{Socket, Type};
 
-use super::world::{World, address_of};
+use super::tcp::TcpInfo;
+use crate::net::Namespace;
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const REQUEST_BYTES: u32 = 72;
@@ -24,21 +26,13 @@ const TCPI_NOTSENT_BYTES: usize = 144;
 
 pub struct Diag(Socket);
 
-#[derive(Debug, Default)]
-pub struct TcpInfo {
-    pub rtt: Duration,
-    pub unsent_bytes: u64,
-    /// BBR's estimate of the path in bit/s, or zero.
-    pub bbr_rate: f64,
-}
-
 fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<[u8; N]> {
     let field = bytes.get(at..).and_then(<[u8]>::first_chunk).copied();
     field.context("the kernel's answer about a socket is too short")
 }
 
 impl Diag {
-    pub fn new(world: &World) -> Result<Self> {
+    pub fn new(node: &Namespace) -> Result<Self> {
         let open = || {
             Socket::new(
                 AF_NETLINK.into(),
@@ -46,12 +40,10 @@ impl Diag {
                 Some(NETLINK_SOCK_DIAG.into()),
             )
         };
-        world.path.source().enter(open).map(Self)
+        node.enter(open).map(Self)
     }
 
-    pub fn query(&self, socket: &Socket) -> Result<TcpInfo> {
-        let own = address_of(socket)?;
-        let peer = socket.peer_addr()?.as_socket_ipv4().context("IPv4")?;
+    pub fn query(&self, own: SocketAddrV4, peer: SocketAddrV4) -> Result<TcpInfo> {
         let wanted = 1 << (INET_DIAG_INFO - 1) | 1 << (INET_DIAG_VEGASINFO - 1);
         let request: [&[u8]; 13] = [
             &REQUEST_BYTES.to_ne_bytes(),

@@ -6,14 +6,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::diag::Diag;
 use super::tcp::{Connection, End};
 use super::{Ends, NEVER, Traffic, World};
 use crate::run::Samples;
 
 pub struct Download {
     connection: Connection,
-    diag: Option<Diag>,
+    timed: bool,
     start: Duration,
     delivered: u64,
     round_trips: Vec<(Duration, Duration)>,
@@ -24,7 +23,7 @@ impl Download {
     pub fn new(world: &World, ends: Ends, tcp: &str, start: Duration, timed: bool) -> Result<Self> {
         Ok(Self {
             connection: Connection::new(world, ends, tcp, 0)?,
-            diag: timed.then(|| Diag::new(world)).transpose()?,
+            timed,
             start,
             delivered: 0,
             round_trips: Vec::new(),
@@ -49,8 +48,10 @@ impl Traffic for Download {
     }
 
     fn delivered(&mut self, _: &World, now: Duration) -> Result<u64> {
-        if let (Some(diag), Some(source)) = (&self.diag, self.connection.socket(End::Source)) {
-            self.round_trips.push((now, diag.query(source)?.rtt));
+        if self.timed
+            && let Some(info) = self.connection.source_info()?
+        {
+            self.round_trips.push((now, info.rtt));
         }
         Ok(self.delivered)
     }

@@ -38,7 +38,9 @@ impl Load {
                 home: home_address(host),
                 far: far_address(FIRST_SERVER | server as u16),
             };
-            Connection::new(world, ends, "cubic", slot)
+            let mut connection = Connection::new(world, ends, "cubic", slot)?;
+            connection.tls = link.tls;
+            Ok(connection)
         });
         Ok(Self {
             connections: connections.collect::<Result<_>>()?,

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Traffic on real sockets. Each kind holds both of its ends, and one event loop drives them all.
+//! Traffic on a network, real or simulated. Each kind holds both of its ends, and one event loop drives them all.
 
 mod call;
 mod diag;
@@ -7,6 +7,7 @@ mod download;
 mod load;
 mod poser;
 mod reference;
+mod sockets;
 mod sparse;
 mod tcp;
 mod tcp_call;
@@ -26,13 +27,15 @@ pub use download::Download;
 pub use load::Load;
 pub use poser::Poser;
 pub use reference::Reference;
+pub use sockets::Sockets;
 pub use sparse::Sparse;
+pub use tcp::{Connection, End, Stream, TcpInfo, UNSENT_BYTES};
 pub use tcp_call::TcpCall;
-pub use udp::UdpFlow;
+pub use udp::{Datagrams, Port, UdpFlow};
 pub use video::Video;
 #[cfg(feature = "str0m")]
 pub use webrtc::WebRtcCall;
-pub use world::{Clock, Ends, World};
+pub use world::{Clock, Ends, Network, Owner, World};
 
 use crate::run::Samples;
 

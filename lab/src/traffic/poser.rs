@@ -38,7 +38,7 @@ impl Poser {
         link: f64,
         start: Duration,
     ) -> Self {
-        let size = world.path.layout().inner_mtu().min(1228) as usize;
+        let size = world.layout().inner_mtu().min(1228) as usize;
         Self {
             settings: settings.clone(),
             ends,

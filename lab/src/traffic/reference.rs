@@ -66,7 +66,7 @@ impl Reference {
             command.args(words).stdout(output);
             command
         };
-        let far_side = world.path.far();
+        let far_side = world.network.path()?.far();
         let mut server = Process(far_side.spawn(&mut command(&server, Stdio::null()))?);
         // The tables show ports in hexadecimal.
         let (table, port) = match tool {
@@ -81,7 +81,7 @@ impl Reference {
         Ok(Self {
             tool,
             _server: server,
-            client: Process(world.path.home().spawn(client)?),
+            client: Process(world.network.path()?.home().spawn(client)?),
             download: world.is_download(),
             warmup,
             next_poll: Duration::ZERO,

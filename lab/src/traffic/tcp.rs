@@ -1,27 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Both ends of one connection of the kernel's TCP. The home always opens it.
+//! Both ends of one TCP connection. The home always opens it.
 
-use std::io::ErrorKind;
+use std::cell::Cell;
 use std::net::SocketAddrV4;
-use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use nix::errno::Errno;
-use nix::libc::{EINPROGRESS, MSG_NOSIGNAL};
-use nix::sys::socket::{MsgFlags, recv};
-use socket2::{Socket, Type};
+use anyhow::Result;
 
-use super::world::{Ends, World, address_of};
+use super::world::{Ends, Owner, World};
 
 /// Little waits in a socket, so that what is written next can still be chosen.
-const UNSENT_BYTES: u32 = 32 << 10;
+pub const UNSENT_BYTES: usize = 32 << 10;
 const CHUNK: usize = 64 << 10;
-static ZEROS: [u8; CHUNK] = [0; CHUNK];
 
-thread_local! {
-    static DISCARD: std::cell::RefCell<Vec<u8>> = vec![0; 4 * CHUNK].into();
+/// Zeros after a TLS record's type and version and, in a handshake, the message's type.
+const fn record(kind: u8, message: u8) -> [u8; CHUNK] {
+    let mut bytes = [0; CHUNK];
+    (bytes[0], bytes[1], bytes[2], bytes[5]) = (kind, 3, 3, message);
+    bytes
 }
+
+static ZEROS: [u8; CHUNK] = [0; CHUNK];
+static CLIENT_HELLO: [u8; CHUNK] = record(22, 1);
+static SERVER_HELLO: [u8; CHUNK] = record(22, 2);
+static APPLICATION_DATA: [u8; CHUNK] = record(23, 0);
 
 /// The source sends across the bottleneck, towards the sink.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,116 +32,112 @@ pub enum End {
     Sink,
 }
 
+/// What is known of a sending socket.
+#[derive(Debug, Default)]
+pub struct TcpInfo {
+    pub rtt: Duration,
+    pub unsent_bytes: u64,
+    /// BBR's estimate of the path in bit/s, or zero.
+    pub bbr_rate: f64,
+}
+
+/// A network's side of a [`Connection`]. An end is used only once it is open.
+pub trait Stream {
+    fn set_tos(&self, tos: u8) -> Result<()>;
+
+    fn open(&self, owner: Owner) -> Result<()>;
+
+    /// Takes note of how far the handshake has come.
+    fn advance(&mut self, owner: Owner) -> Result<()>;
+
+    fn is_open(&self, end: End) -> bool;
+
+    /// Says how many of the bytes it took.
+    fn send(&self, end: End, bytes: &[u8]) -> Result<usize>;
+
+    fn discard(&self, end: End) -> Result<u64>;
+
+    fn source_info(&self) -> Result<TcpInfo>;
+}
+
 pub struct Connection {
-    home: Socket,
-    /// The listener, until it has accepted.
-    far: Socket,
-    home_is: End,
-    home_open: bool,
-    far_open: bool,
+    stream: Box<dyn Stream>,
     slot: usize,
     pub far_end: SocketAddrV4,
+    /// Each end's first write begins as a TLS handshake does, and its later ones as TLS data.
+    pub tls: bool,
+    has_written: [Cell<bool>; 2],
 }
 
 impl Connection {
     /// Makes the sockets and sends nothing, so that many can then open at the same moment.
     pub fn new(world: &World, ends: Ends, control: &str, slot: usize) -> Result<Self> {
-        let (home, far) = world.sockets(ends, Type::STREAM)?;
-        for socket in [&home, &far] {
-            (socket.set_tcp_congestion(control.as_bytes()))
-                .with_context(|| format!("the kernel has no TCP named {control}"))?;
-            socket.set_tcp_nodelay(true)?;
-            socket.set_tcp_notsent_lowat(UNSENT_BYTES)?;
-            // Closing discards what is unsent, so nothing spills into the next run.
-            socket.set_linger(Some(Duration::ZERO))?;
-        }
-        far.listen(1)?;
-        Ok(Self {
-            far_end: address_of(&far)?,
-            home,
-            far,
-            home_is: if world.is_download() {
-                End::Sink
-            } else {
-                End::Source
-            },
-            home_open: false,
-            far_open: false,
+        world.network.tcp(ends, control, world.owner(slot))
+    }
+
+    /// What a network gives for [`Connection::new`].
+    pub fn over(stream: Box<dyn Stream>, far_end: SocketAddrV4, slot: usize) -> Self {
+        Self {
+            stream,
             slot,
-        })
+            far_end,
+            tls: false,
+            has_written: Default::default(),
+        }
+    }
+
+    /// Sets the DSCP of both ends, as the upper six bits of `tos`.
+    pub fn set_tos(&self, tos: u8) -> Result<()> {
+        self.stream.set_tos(tos)
     }
 
     pub fn open(&self, world: &World) -> Result<()> {
-        match self.home.connect(&self.far_end.into()) {
-            Err(error) if error.raw_os_error() != Some(EINPROGRESS) => return Err(error.into()),
-            _ => {}
-        }
-        world.watch(&self.home, self.slot)?;
-        world.watch(&self.far, self.slot)
+        self.stream.open(world.owner(self.slot))
     }
 
     /// Follows the handshake. Call it on every event; it is true once, when the sink has opened.
     pub fn advance(&mut self, world: &World) -> Result<bool> {
-        let was_open = self.socket(End::Sink).is_some();
-        if !self.home_open {
-            if let Some(error) = self.home.take_error()? {
-                return Err(error).context("a connection could not open");
-            }
-            self.home_open = self.home.peer_addr().is_ok();
-        }
-        if !self.far_open {
-            match self.far.accept() {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                accepted => {
-                    (self.far, self.far_open) = (accepted?.0, true);
-                    self.far.set_nonblocking(true)?;
-                    world.watch(&self.far, self.slot)?;
-                }
-            }
-        }
-        Ok(!was_open && self.socket(End::Sink).is_some())
+        let was_open = self.is_open(End::Sink);
+        self.stream.advance(world.owner(self.slot))?;
+        Ok(!was_open && self.is_open(End::Sink))
     }
 
-    /// None until that end is open.
-    pub fn socket(&self, end: End) -> Option<&Socket> {
-        match end == self.home_is {
-            true => self.home_open.then_some(&self.home),
-            false => self.far_open.then_some(&self.far),
-        }
+    pub fn is_open(&self, end: End) -> bool {
+        self.stream.is_open(end)
+    }
+
+    /// None until the source is open.
+    pub fn source_info(&self) -> Result<Option<TcpInfo>> {
+        let open = self.is_open(End::Source);
+        open.then(|| self.stream.source_info()).transpose()
     }
 
     /// Writes as much of `bytes` as the socket takes, and says how much that was.
     pub fn write(&self, end: End, bytes: u64) -> Result<u64> {
+        let has_written = &self.has_written[end as usize];
         let mut written = 0;
-        while let Some(socket) = self.socket(end)
-            && written < bytes
-        {
-            let chunk = &ZEROS[..(bytes - written).min(CHUNK as u64) as usize];
-            match socket.send_with_flags(chunk, MSG_NOSIGNAL) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                sent => written += sent.context("a connection broke")? as u64,
+        while self.is_open(end) && written < bytes {
+            let chunk = match (self.tls, has_written.get(), end) {
+                (false, ..) => &ZEROS,
+                (true, true, _) => &APPLICATION_DATA,
+                (true, false, End::Sink) => &CLIENT_HELLO,
+                (true, false, End::Source) => &SERVER_HELLO,
+            };
+            let length = (bytes - written).min(CHUNK as u64) as usize;
+            match self.stream.send(end, &chunk[..length])? {
+                0 => break,
+                sent => written += sent as u64,
             }
+            has_written.set(true);
         }
         Ok(written)
     }
 
     /// Discards what has arrived, without copying it, and says how much that was.
     pub fn read(&self, end: End) -> Result<u64> {
-        let Some(socket) = self.socket(end) else {
-            return Ok(0);
-        };
-        DISCARD.with_borrow_mut(|buffer| {
-            let mut total = 0;
-            loop {
-                let bytes = match recv(socket.as_raw_fd(), buffer, MsgFlags::MSG_TRUNC) {
-                    Err(Errno::EAGAIN) => 0,
-                    bytes => bytes.context("a connection broke")?,
-                };
-                total += bytes as u64;
-                if bytes < buffer.len() {
-                    return Ok(total);
-                }
-            }
-        })
+        match self.is_open(end) {
+            true => self.stream.discard(end),
+            false => Ok(0),
+        }
     }
 }

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::diag::Diag;
 use super::tcp::{Connection, End};
 use super::{Ends, Traffic, World};
 use crate::call::{Config, Encoder, MIN_RATE, is_smooth};
@@ -18,7 +17,6 @@ const HEADROOM: f64 = 0.9;
 
 pub struct TcpCall {
     connection: Connection,
-    diag: Diag,
     config: Config,
     encoder: Encoder,
     opened: bool,
@@ -35,7 +33,6 @@ impl TcpCall {
     pub fn new(world: &World, ends: Ends, control: &str, config: Config) -> Result<Self> {
         Ok(Self {
             connection: Connection::new(world, ends, control, 0)?,
-            diag: Diag::new(world)?,
             config,
             encoder: Encoder::new(Duration::ZERO, config.seed),
             opened: false,
@@ -62,11 +59,10 @@ impl Traffic for TcpCall {
         if !std::mem::replace(&mut self.opened, true) {
             self.connection.open(world)?;
         }
-        let Some(socket) = self.connection.socket(End::Source) else {
+        let Some(info) = self.connection.source_info()? else {
             self.encoder.capture(MIN_RATE, 0, 1.0, false);
             return Ok(());
         };
-        let info = self.diag.query(socket)?;
         let rate = match info.bbr_rate > 0.0 {
             true => info.bbr_rate * HEADROOM,
             false => self.config.start_rate,

@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Runs on the kernel's own qdiscs and sockets, inside the test VM.
+
+use std::net::SocketAddrV4;
+
+use anyhow::Result;
+
+use super::{Counters, Job, Link, Rig, Stage, bottleneck};
+use crate::net::Path;
+use crate::net::qdisc::Bottleneck;
+use crate::results::Measurement;
+use crate::traffic::{Network, Sockets};
+
+/// Runs jobs, keeping the namespaces from one to the next where it can.
+#[derive(Default)]
+pub struct Engine {
+    path: Option<Path>,
+}
+
+impl Engine {
+    pub fn run(&mut self, job: &Job) -> Result<Measurement> {
+        // After a failure the path is in no known state.
+        super::measure(self, job).inspect_err(|_| self.path = None)
+    }
+}
+
+impl Rig for Engine {
+    fn set_up(&mut self, job: &Job, link: &Link) -> Result<Box<dyn Stage + '_>> {
+        let settings = &job.setup.link;
+        let layout = settings.layout();
+        let kept = self.path.take().filter(|path| *path.layout() == layout);
+        let path = self
+            .path
+            .insert(kept.map_or_else(|| Path::new(layout), Ok)?);
+
+        path.reset(settings.rtt.0)?;
+        for node in [path.source(), path.sink()] {
+            node.sysctl("ipv4/tcp_ecn", if settings.ecn { "1" } else { "2" })?;
+        }
+        for (after, hop) in [(false, link.before), (true, link.after)] {
+            let Some(hop) = hop else {
+                continue;
+            };
+            let (tc, device) = path.claim_hop(after);
+            let fifo = format!("bfifo limit {}", hop.bytes);
+            for command in bottleneck(settings, &fifo, device).install(hop.rate) {
+                tc.run(&command)?;
+            }
+        }
+        let (tc, device) = path.claim_bottleneck();
+        let bottleneck = bottleneck(settings, &job.qdisc, device);
+        // Showing it once loads the parts of tc that the run will need.
+        let show = ["qdisc", "class"].map(|what| format!("{what} show dev {device}"));
+        let commands = bottleneck.install(link.nominal_rate() as u64).into_iter();
+        let first_rate = bottleneck.change_rate(link.rate());
+        for command in commands.chain([first_rate]).chain(show) {
+            tc.run(&command)?;
+        }
+        Ok(Box::new(Kernel {
+            sockets: Sockets::new(path)?,
+            path,
+            bottleneck,
+        }))
+    }
+}
+
+struct Kernel<'a> {
+    path: &'a Path,
+    sockets: Sockets<'a>,
+    bottleneck: Bottleneck,
+}
+
+/// The word after `key` in tc's output.
+fn after<'a>(text: &'a str, key: &str) -> Option<&'a str> {
+    let mut words = text.split([' ', '\n', '(', ',']);
+    words.find(|word| *word == key)?;
+    words.next()
+}
+
+impl Kernel<'_> {
+    fn tc(&self, command: &str) -> Result<String> {
+        self.path.router_tc().run(command)
+    }
+
+    fn show(&self, what: &str) -> Result<String> {
+        self.tc(&format!("{what} show dev {}", self.path.device()))
+    }
+}
+
+impl Stage for Kernel<'_> {
+    fn network(&self) -> &dyn Network {
+        &self.sockets
+    }
+
+    fn set_rate(&self, rate: u64) -> Result<()> {
+        self.tc(&self.bottleneck.change_rate(rate)).map(drop)
+    }
+
+    fn replace(&self, rate: u64, generation: u32) -> Result<()> {
+        let commands = self.bottleneck.replace(rate, generation);
+        commands.iter().try_for_each(|line| self.tc(line).map(drop))
+    }
+
+    fn counters(&self) -> Result<Counters> {
+        // The root comes first, and counts the drops of all below it.
+        let drops = after(&self.show("qdisc")?, "dropped").and_then(|n| n.parse().ok());
+        Ok(Counters {
+            wire_bytes: self.path.sink().received_bytes("up")?,
+            timeouts: self.path.source().tcp_counter("TCPTimeouts")?,
+            drops: drops.unwrap_or(0),
+        })
+    }
+
+    fn classes(&self, ends: &[SocketAddrV4]) -> Result<Vec<Option<(String, bool)>>> {
+        let listing = self.show("class")?;
+        let class_of = |end: &SocketAddrV4| {
+            let (address, port) = (end.ip().to_string(), end.port().to_string());
+            let is_ours = |line: &&str| {
+                [("src", "sport"), ("dst", "dport")]
+                    .iter()
+                    .any(|(host, service)| {
+                        after(line, host) == Some(&address) && after(line, service) == Some(&port)
+                    })
+            };
+            let line = listing.lines().find(is_ours)?;
+            let class = after(line, "queue").unwrap_or_default().to_owned();
+            Some((class, after(line, "protected") == Some("yes")))
+        };
+        Ok(ends.iter().map(class_of).collect())
+    }
+}

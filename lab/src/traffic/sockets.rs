@@ -1,0 +1,342 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The real network: the kernel's sockets at the two ends of a path.
+
+use std::cell::{Cell, RefCell};
+use std::io::{ErrorKind, IoSliceMut};
+use std::net::SocketAddrV4;
+use std::os::fd::{AsFd, AsRawFd};
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Registry, Token};
+use nix::errno::Errno;
+use nix::libc::{EINPROGRESS, MSG_NOSIGNAL};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recv, recvmsg, setsockopt, sockopt};
+use nix::sys::timerfd::{self, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+use nix::time::{ClockId, clock_gettime};
+use socket2::{Domain, Socket, Type};
+
+use super::diag::Diag;
+use super::tcp::{Connection, End, Stream, TcpInfo, UNSENT_BYTES};
+use super::udp::{Datagrams, Port, UdpFlow};
+use super::world::{Ends, Network, Owner};
+use crate::net::{Direction, Layout, Path};
+
+const TIMER: Token = Token(usize::MAX);
+/// A token holds the traffic's number above this many bits of its slot.
+const SLOT_BITS: u32 = 20;
+const RECEIVE_BUFFER: usize = 32 << 20;
+const DISCARD_BYTES: usize = 256 << 10;
+
+pub struct Sockets<'a> {
+    path: &'a Path,
+    shared: Rc<Shared>,
+    poll: RefCell<(Poll, Events)>,
+    timer: TimerFd,
+    armed: Cell<Option<Duration>>,
+    /// The start of the run on the timers' clock, and on that of packets' stamps.
+    monotonic: Cell<Duration>,
+    realtime: Cell<Duration>,
+}
+
+/// What every socket needs.
+struct Shared {
+    registry: Registry,
+    diag: Diag,
+    discard: RefCell<Vec<u8>>,
+}
+
+impl Shared {
+    fn watch(&self, socket: &Socket, owner: Owner, interest: Interest) -> Result<()> {
+        let token = Token(owner.traffic << SLOT_BITS | owner.slot);
+        let source = &mut SourceFd(&socket.as_raw_fd());
+        Ok(self.registry.register(source, token, interest)?)
+    }
+}
+
+fn read(clock: ClockId) -> Duration {
+    clock_gettime(clock).map_or(Duration::ZERO, Duration::from)
+}
+
+fn address_of(socket: &Socket) -> Result<SocketAddrV4> {
+    (socket.local_addr()?.as_socket_ipv4()).context("the socket is IPv4")
+}
+
+impl<'a> Sockets<'a> {
+    pub fn new(path: &'a Path) -> Result<Self> {
+        let poll = Poll::new()?;
+        let registry = poll.registry().try_clone()?;
+        let timer = TimerFd::new(timerfd::ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
+        let source = &mut SourceFd(&timer.as_fd().as_raw_fd());
+        registry.register(source, TIMER, Interest::READABLE)?;
+        let sockets = Self {
+            path,
+            shared: Rc::new(Shared {
+                registry,
+                diag: Diag::new(path.source())?,
+                discard: vec![0; DISCARD_BYTES].into(),
+            }),
+            poll: (poll, Events::with_capacity(64)).into(),
+            timer,
+            armed: Cell::default(),
+            monotonic: Cell::default(),
+            realtime: Cell::default(),
+        };
+        sockets.start_clock();
+        Ok(sockets)
+    }
+
+    fn is_download(&self) -> bool {
+        self.layout().direction == Direction::Download
+    }
+
+    /// A socket at home and one far away, each bound to a free port.
+    fn pair(&self, ends: Ends, kind: Type) -> Result<(Socket, Socket)> {
+        let open = |address| {
+            let socket = Socket::new(Domain::IPV4, kind.nonblocking(), None)?;
+            socket.bind(&SocketAddrV4::new(address, 0).into())?;
+            std::io::Result::Ok(socket)
+        };
+        let home = self.path.home().enter(|| open(ends.home))?;
+        Ok((home, self.path.far().enter(|| open(ends.far))?))
+    }
+}
+
+impl Network for Sockets<'_> {
+    fn layout(&self) -> Layout {
+        *self.path.layout()
+    }
+
+    fn path(&self) -> Result<&Path> {
+        Ok(self.path)
+    }
+
+    fn start_clock(&self) {
+        self.monotonic.set(read(ClockId::CLOCK_MONOTONIC));
+        self.realtime.set(read(ClockId::CLOCK_REALTIME));
+        self.armed.set(None);
+    }
+
+    fn now(&self) -> Duration {
+        read(ClockId::CLOCK_MONOTONIC) - self.monotonic.get()
+    }
+
+    fn time_of(&self, stamp: Duration) -> Duration {
+        stamp.saturating_sub(self.realtime.get())
+    }
+
+    fn udp(&self, ends: Ends, _: usize) -> Result<UdpFlow> {
+        let (home, far) = self.pair(ends, Type::DGRAM)?;
+        for socket in [&home, &far] {
+            setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
+            setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)?;
+        }
+        let (mut home_end, far_end) = (address_of(&home)?, address_of(&far)?);
+        home.connect(&far_end.into())?;
+        if self.layout().nat {
+            // Masquerading keeps the port, and a first datagram from inside opens it.
+            home_end.set_ip(self.path.wan_address());
+            if self.is_download() {
+                home.send(&[])?;
+            }
+        }
+        far.connect(&home_end.into())?;
+        let port = |socket| Port(Box::new(Udp(socket, self.shared.clone())));
+        let (source, sink) = match self.is_download() {
+            true => (port(far), port(home)),
+            false => (port(home), port(far)),
+        };
+        Ok(UdpFlow {
+            source,
+            sink,
+            far_end,
+        })
+    }
+
+    fn tcp(&self, ends: Ends, control: &str, owner: Owner) -> Result<Connection> {
+        let (home, far) = self.pair(ends, Type::STREAM)?;
+        for socket in [&home, &far] {
+            (socket.set_tcp_congestion(control.as_bytes()))
+                .with_context(|| format!("the kernel has no TCP named {control}"))?;
+            socket.set_tcp_nodelay(true)?;
+            socket.set_tcp_notsent_lowat(UNSENT_BYTES as u32)?;
+            // Closing discards what is unsent, so nothing spills into the next run.
+            socket.set_linger(Some(Duration::ZERO))?;
+        }
+        far.listen(1)?;
+        let far_end = address_of(&far)?;
+        let stream = Tcp {
+            home,
+            far,
+            far_end,
+            home_is: match self.is_download() {
+                true => End::Sink,
+                false => End::Source,
+            },
+            home_open: false,
+            far_open: false,
+            shared: self.shared.clone(),
+        };
+        Ok(Connection::over(Box::new(stream), far_end, owner.slot))
+    }
+
+    fn wait(&self, until: Duration) -> Result<Vec<Owner>> {
+        if self.armed.replace(Some(until)) != Some(until) {
+            let at = Expiration::OneShot((self.monotonic.get() + until).into());
+            self.timer.set(at, TimerSetTimeFlags::TFD_TIMER_ABSTIME)?;
+        }
+        let (poll, events) = &mut *self.poll.borrow_mut();
+        match poll.poll(events, None) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            other => other?,
+        }
+        let mut owners = Vec::new();
+        for event in events.iter() {
+            match event.token() {
+                TIMER => self.armed.set(None),
+                Token(token) => owners.push(Owner {
+                    traffic: token >> SLOT_BITS,
+                    slot: token & ((1 << SLOT_BITS) - 1),
+                }),
+            }
+        }
+        Ok(owners)
+    }
+}
+
+struct Udp(Socket, Rc<Shared>);
+
+impl Datagrams for Udp {
+    fn set_tos(&self, tos: u8) -> Result<()> {
+        Ok(self.0.set_tos_v4(tos.into())?)
+    }
+
+    fn watch(&self, owner: Owner) -> Result<()> {
+        self.1.watch(&self.0, owner, Interest::READABLE)
+    }
+
+    fn send(&self, bytes: &[u8]) -> Result<()> {
+        match self.0.send(bytes) {
+            // What the network refuses is lost, like any other packet.
+            Err(error) if error.kind() != ErrorKind::ConnectionRefused => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn receive(&self, buffer: &mut [u8]) -> Result<Option<(usize, Duration)>> {
+        let mut control = [0; 64];
+        loop {
+            let (socket, parts) = (self.0.as_raw_fd(), &mut [IoSliceMut::new(buffer)]);
+            let message =
+                match recvmsg::<()>(socket, parts, Some(&mut control), MsgFlags::MSG_TRUNC) {
+                    Err(Errno::EAGAIN) => return Ok(None),
+                    Err(Errno::ECONNREFUSED) => continue,
+                    Ok(message) if message.bytes == 0 => continue,
+                    message => message?,
+                };
+            let stamp = message.cmsgs()?.find_map(|message| match message {
+                ControlMessageOwned::ScmTimestampns(stamp) => Some(stamp),
+                _ => None,
+            });
+            let stamp = stamp.context("a datagram came without its time")?;
+            return Ok(Some((message.bytes, stamp.into())));
+        }
+    }
+}
+
+struct Tcp {
+    home: Socket,
+    /// The listener, until it has accepted.
+    far: Socket,
+    far_end: SocketAddrV4,
+    home_is: End,
+    home_open: bool,
+    far_open: bool,
+    shared: Rc<Shared>,
+}
+
+impl Tcp {
+    fn socket(&self, end: End) -> &Socket {
+        match end == self.home_is {
+            true => &self.home,
+            false => &self.far,
+        }
+    }
+
+    fn watch(&self, socket: &Socket, owner: Owner) -> Result<()> {
+        (self.shared).watch(socket, owner, Interest::READABLE | Interest::WRITABLE)
+    }
+}
+
+impl Stream for Tcp {
+    fn set_tos(&self, tos: u8) -> Result<()> {
+        self.home.set_tos_v4(tos.into())?;
+        Ok(self.far.set_tos_v4(tos.into())?)
+    }
+
+    fn open(&self, owner: Owner) -> Result<()> {
+        match self.home.connect(&self.far_end.into()) {
+            Err(error) if error.raw_os_error() != Some(EINPROGRESS) => return Err(error.into()),
+            _ => {}
+        }
+        self.watch(&self.home, owner)?;
+        self.watch(&self.far, owner)
+    }
+
+    fn advance(&mut self, owner: Owner) -> Result<()> {
+        if !self.home_open {
+            if let Some(error) = self.home.take_error()? {
+                return Err(error).context("a connection could not open");
+            }
+            self.home_open = self.home.peer_addr().is_ok();
+        }
+        if !self.far_open {
+            match self.far.accept() {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                accepted => {
+                    (self.far, self.far_open) = (accepted?.0, true);
+                    self.far.set_nonblocking(true)?;
+                    self.watch(&self.far, owner)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn is_open(&self, end: End) -> bool {
+        match end == self.home_is {
+            true => self.home_open,
+            false => self.far_open,
+        }
+    }
+
+    fn send(&self, end: End, bytes: &[u8]) -> Result<usize> {
+        match self.socket(end).send_with_flags(bytes, MSG_NOSIGNAL) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
+            sent => sent.context("a connection broke"),
+        }
+    }
+
+    fn discard(&self, end: End) -> Result<u64> {
+        let buffer = &mut self.shared.discard.borrow_mut();
+        let mut total = 0;
+        loop {
+            let bytes = match recv(self.socket(end).as_raw_fd(), buffer, MsgFlags::MSG_TRUNC) {
+                Err(Errno::EAGAIN) => 0,
+                bytes => bytes.context("a connection broke")?,
+            };
+            total += bytes as u64;
+            if bytes < buffer.len() {
+                return Ok(total);
+            }
+        }
+    }
+
+    fn source_info(&self) -> Result<TcpInfo> {
+        let socket = self.socket(End::Source);
+        let peer = socket.peer_addr()?.as_socket_ipv4().context("IPv4")?;
+        self.shared.diag.query(address_of(socket)?, peer)
+    }
+}
