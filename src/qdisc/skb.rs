@@ -254,4 +254,33 @@ impl Queue<Skb> for SkbQueue {
     fn front(&self) -> Option<&Skb> {
         self.first.as_deref()
     }
+
+    fn iter<'a>(&'a self) -> impl Iterator<Item = &'a Skb>
+    where
+        Skb: 'a,
+    {
+        core::iter::successors(self.front(), |skb: &&'a Skb| {
+            let next = &skb.head().next;
+            // SAFETY: An `Skb` is just a pointer that is not null, and by the invariants this one
+            // is to a packet that the queue owns for as long as it is borrowed.
+            (!next.is_null()).then(|| unsafe { &*ptr::from_ref(next).cast::<Skb>() })
+        })
+    }
+
+    fn remove(&mut self, index: usize) -> Option<Skb> {
+        let Some(before) = index.checked_sub(1) else {
+            return self.pop();
+        };
+        let before: *mut rq_skb = self.iter().nth(before)?.raw().cast();
+        // SAFETY: By the invariants we own that packet and the one after it, which is unlinked.
+        let skb = unsafe {
+            let mut skb = Skb(NonNull::new((*before).next)?);
+            (*before).next = core::mem::replace(&mut skb.head_mut().next, ptr::null_mut());
+            skb
+        };
+        if self.last == skb.raw().cast() {
+            self.last = before;
+        }
+        Some(skb)
+    }
 }

@@ -8,6 +8,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod acks;
 pub mod arith;
 pub mod confucius;
 pub mod csaqm;

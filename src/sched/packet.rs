@@ -39,6 +39,10 @@ pub trait Packet: Sized {
     fn peek(&self, into: &mut [u8]) -> usize;
     /// What it becomes on the wire.
     fn segments(&self) -> Segments;
+    /// The host that a tc filter has put in the place of both its addresses, or 0.
+    fn host(&self) -> u16 {
+        0
+    }
 }
 
 /// Why a packet is dropped.
@@ -48,6 +52,8 @@ pub enum DropReason {
     Overlimit,
     /// Its sender is being told to slow down.
     Congested,
+    /// A later packet says all that it does.
+    Redundant,
 }
 
 /// First in, first out, without allocating.
@@ -58,6 +64,12 @@ pub trait Queue<P>: Default {
     fn pop(&mut self) -> Option<P>;
     /// The packet at the front.
     fn front(&self) -> Option<&P>;
+    /// The packets, from the front.
+    fn iter<'a>(&'a self) -> impl Iterator<Item = &'a P>
+    where
+        P: 'a;
+    /// Takes the packet that has `index` others before it.
+    fn remove(&mut self, index: usize) -> Option<P>;
 }
 
 /// A source of tables. Only set-up allocates; the packet path never does.

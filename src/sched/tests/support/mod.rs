@@ -96,4 +96,15 @@ impl Queue<Parcel> for Line {
     fn front(&self) -> Option<&Parcel> {
         self.0.front()
     }
+
+    fn iter<'a>(&'a self) -> impl Iterator<Item = &'a Parcel>
+    where
+        Parcel: 'a,
+    {
+        self.0.iter()
+    }
+
+    fn remove(&mut self, index: usize) -> Option<Parcel> {
+        self.0.remove(index)
+    }
 }
