@@ -13,7 +13,7 @@ use crate::results::{Case, Measurement, Outcome, Results, Run, metric};
 use crate::run::{Engine, Job};
 use crate::runner::{self, Runner};
 use crate::scenario::{self, Half, Inputs, Scenario};
-use crate::{report, run};
+use crate::{report, run, sim};
 
 /// The hidden subcommand that calls [`work`].
 pub const WORKER: &str = "work";
@@ -58,6 +58,8 @@ pub struct Options {
     out: Option<PathBuf>,
     #[command(flatten)]
     runner: runner::Options,
+    #[command(flatten)]
+    sim: sim::Options,
 }
 
 struct Planned {
@@ -86,6 +88,10 @@ pub fn run(name: &str, options: &Options) -> Result<bool> {
         Some(file) => file.trim_end_matches(".toml").to_owned(),
         None => name.to_owned(),
     };
+    let title = match options.sim.simulate {
+        true => title + "-simulated",
+        false => title,
+    };
     let directory = (options.out.clone()).unwrap_or(Path::new("lab-results").join(&title));
     let mut runner_options = options.runner.clone();
     runner_options.resume |= !options.redo.is_empty();
@@ -96,10 +102,16 @@ pub fn run(name: &str, options: &Options) -> Result<bool> {
     };
     eprintln!("{title}: {} runs", jobs.len());
     let stale = |job: &Job| options.redo.iter().any(|name| is_named(&job.qdisc, name));
-    let outcomes = runner.run_again::<Job, Measurement>(&jobs, stale)?;
+    let outcomes = match options.sim.simulate {
+        true => simulate(&planned, &jobs, options, &directory)?,
+        false => runner.run_again::<Job, Measurement>(&jobs, stale)?,
+    };
 
     let mut results = Results::new(&title, &scenario.description);
     describe(&mut results, &jobs);
+    if options.sim.simulate {
+        results.method.insert("network".into(), sim::METHOD.into());
+    }
     for (((case, repeat), job), outcome) in planned.into_iter().zip(jobs).zip(outcomes) {
         results.runs.push(Run {
             case,
@@ -110,6 +122,23 @@ pub fn run(name: &str, options: &Options) -> Result<bool> {
     }
     results.save(&directory.join("results.json"))?;
     conclude(&scenario, &results, &directory)
+}
+
+fn simulate(
+    planned: &[(Case, u32)],
+    jobs: &[Job],
+    options: &Options,
+    directory: &Path,
+) -> Result<Vec<runner::Done<Measurement>>> {
+    std::fs::create_dir_all(directory)
+        .with_context(|| format!("cannot create {}", directory.display()))?;
+    let runs = sim::run_all(jobs, options.runner.jobs, options.sim.timeline);
+    for (((case, repeat), job), run) in planned.iter().zip(jobs).zip(&runs) {
+        if let Some(view) = &run.view {
+            print(&format!("{}\t{case}\t#{repeat}\n{view}\n", job.qdisc))?;
+        }
+    }
+    Ok(runs.into_iter().map(|run| run.outcome).collect())
 }
 
 fn is_named(qdisc: &str, name: &str) -> bool {

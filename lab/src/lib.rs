@@ -15,6 +15,7 @@ pub mod results;
 pub mod run;
 pub mod runner;
 pub mod scenario;
+pub mod sim;
 pub mod stats;
 pub mod tonopah;
 pub mod trace;

@@ -24,7 +24,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use guest::Guest;
-use progress::Progress;
+pub use progress::Progress;
 pub use worker::work;
 
 /// A job's result, or why it has none.

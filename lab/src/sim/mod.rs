@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Runs jobs on the host, on a virtual clock: see `docs/simulation.md`.
+//!
+//! The traffic, the figures and the scheduler are the very code that runs in the test VM. Only the
+//! kernel around them is a model: its TCP, its other qdiscs and the path.
+
+mod packet;
+mod path;
+mod qdisc;
+mod rig;
+mod sockets;
+mod tcp;
+#[cfg(test)]
+mod tests;
+mod view;
+mod wire;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc;
+
+use crate::results::Measurement;
+use crate::run::{self, Job};
+use crate::runner::{Done, Progress};
+use rig::Simulator;
+pub use view::View;
+
+/// What a report says of figures that come from here.
+pub const METHOD: &str = "simulated on the host, with models of TCP and of the other qdiscs";
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[group(id = "simulation")]
+pub struct Options {
+    /// Run on the host, on a virtual clock, in place of the test VM
+    #[arg(long, conflicts_with_all = ["kernel", "redo", "resume"])]
+    pub simulate: bool,
+    /// Print each simulated run as a table, with a row for each 100 ms
+    #[arg(long, requires = "simulate")]
+    pub timeline: bool,
+}
+
+pub struct Simulated {
+    pub outcome: Done<Measurement>,
+    pub view: Option<View>,
+}
+
+/// The same job always gives the same figures.
+pub fn run(job: &Job, wants_view: bool) -> Simulated {
+    let mut simulator = Simulator::new(wants_view);
+    let outcome = match catch_unwind(AssertUnwindSafe(|| run::measure(&mut simulator, job))) {
+        Ok(result) => result.map_err(|error| format!("{error:#}")),
+        Err(_) => Err("the simulation panicked".into()),
+    };
+    Simulated {
+        outcome,
+        view: simulator.into_view(),
+    }
+}
+
+/// Gives the result of each job, in order.
+pub fn run_all(jobs: &[Job], threads: u8, wants_view: bool) -> Vec<Simulated> {
+    let next = &AtomicUsize::new(0);
+    let (sender, receiver) = mpsc::channel();
+    let mut results = Vec::new();
+    std::thread::scope(|scope| {
+        for sender in vec![sender; threads.into()] {
+            scope.spawn(move || {
+                let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+                let mut mine = indices.map_while(|index| Some((index, jobs.get(index)?)));
+                mine.try_for_each(|(index, job)| sender.send((index, run(job, wants_view))).ok())
+            });
+        }
+        let mut progress = Progress::new(jobs.len());
+        for result in receiver {
+            results.push(result);
+            progress.set(results.len());
+        }
+    });
+    results.sort_by_key(|(index, _)| *index);
+    results.into_iter().map(|(_, result)| result).collect()
+}

@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The qdiscs of the simulation: the real scheduler, and small models of what stands around it.
+
+mod codel;
+mod fifo;
+mod flows;
+mod htb;
+mod options;
+mod ours;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+
+use super::packet::{LINK_HEADER, Packet};
+use crate::net::qdisc::{Bottleneck, kind};
+use crate::run::Hop;
+use fifo::Fifo;
+use flows::Flows;
+use htb::Htb;
+use options::Options;
+use ours::Confucius;
+
+pub enum Next {
+    Packet(Packet),
+    /// Nothing before this time, unless another packet comes.
+    Wait(Duration),
+}
+
+/// How a qdisc regards a flow.
+#[derive(Clone, Debug)]
+pub struct Standing {
+    pub ends: sched::flowkey::Endpoints,
+    pub class: String,
+    pub protected: bool,
+}
+
+pub trait Qdisc {
+    fn enqueue(&mut self, now: Duration, packet: Packet, dropped: &mut Vec<Packet>);
+
+    fn dequeue(&mut self, now: Duration, dropped: &mut Vec<Packet>) -> Next;
+
+    /// Gives its own shaper a rate in bit/s.
+    fn set_rate(&mut self, _now: Duration, _rate: u64, _dropped: &mut Vec<Packet>) {}
+
+    fn standings(&mut self, _now: Duration) -> Vec<Standing> {
+        Vec::new()
+    }
+}
+
+/// What the lab would set up with tc at `rate` bit/s. Give it a rate before its first packet.
+pub fn build(bottleneck: &Bottleneck, rate: u64, seed: u64) -> Result<Box<dyn Qdisc>> {
+    let settings = bottleneck.settings(rate);
+    let options = || Options::parse(&settings).with_context(|| settings.clone());
+    let frame = bottleneck.mtu + LINK_HEADER;
+    let (qdisc, has_shaper): (Box<dyn Qdisc>, _) = match kind(&settings) {
+        "confucius" => (Box::new(Confucius::new(&options()?, seed)?), true),
+        "cake" => (Box::new(Flows::cake(&options()?, frame)), true),
+        "fq_codel" => (Box::new(Flows::fq_codel(&options()?, frame)), false),
+        "pfifo" => (Box::new(Fifo::packets(options()?.config.limit)), false),
+        _ => bail!(
+            "the simulation has no model of {}, only of confucius, cake, fq_codel and pfifo",
+            bottleneck.qdisc
+        ),
+    };
+    Ok(match has_shaper && bottleneck.own_shaper {
+        true => qdisc,
+        false => Box::new(Htb::new(qdisc, rate, frame)),
+    })
+}
+
+/// A provider's FIFO, or any other that is not under test.
+pub fn fifo(hop: Hop, mtu: u32) -> Box<dyn Qdisc> {
+    let fifo = Box::new(Fifo::bytes(hop.bytes));
+    Box::new(Htb::new(fifo, hop.rate, mtu + LINK_HEADER))
+}
+
+fn time_to_send(bytes: u32, rate: u64) -> Duration {
+    Duration::from_nanos(u64::from(bytes) * 8_000_000_000 / rate)
+}

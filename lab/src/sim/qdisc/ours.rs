@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The scheduler and the shaper of `src/sched/`, joined as the module joins them.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use sched::confucius::{self, Config, Scheduler, Shaped};
+use sched::flowkey::Hasher;
+use sched::packet::Memory;
+use sched::shaper::{Link, Shaper};
+
+use super::{Next, Options, Packet, Qdisc, Standing};
+use crate::traffic::NEVER;
+
+/// A kernel's clock is never at zero.
+const UPTIME: Duration = Duration::from_secs(100);
+
+struct Heap;
+
+impl Memory for Heap {
+    type Array<T> = Vec<T>;
+
+    fn array<T: Default>(len: usize) -> Option<Vec<T>> {
+        Some((0..len).map(|_| T::default()).collect())
+    }
+}
+
+pub struct Confucius(Shaped<Box<Scheduler<Packet, Heap>>>);
+
+fn ns(now: Duration) -> u64 {
+    (UPTIME + now).as_nanos() as u64
+}
+
+impl Confucius {
+    pub fn new(options: &Options, seed: u64) -> Result<Self> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let hasher = Hasher(std::array::from_fn(|_| random.u32(..)));
+        let config = Config {
+            ingress: options.link.ingress,
+            rate: options.link.rate,
+            ..options.config
+        };
+        let scheduler = Box::new(Scheduler::new(config, hasher).context("out of memory")?);
+        let mut shaper = Shaper::default();
+        shaper.set_link(ns(Duration::ZERO), options.link);
+        Ok(Self(Shaped { scheduler, shaper }))
+    }
+}
+
+impl Qdisc for Confucius {
+    fn enqueue(&mut self, now: Duration, packet: Packet, dropped: &mut Vec<Packet>) {
+        let hash = self.0.scheduler.hasher().flow(&packet.flow_key());
+        (self.0).enqueue(ns(now), hash, packet, &mut |lost, _| dropped.push(lost));
+    }
+
+    fn dequeue(&mut self, now: Duration, dropped: &mut Vec<Packet>) -> Next {
+        if self.0.scheduler.held().packets == 0 {
+            return Next::Wait(NEVER);
+        }
+        match self.0.dequeue(ns(now), &mut |lost, _| dropped.push(lost)) {
+            confucius::Next::Packet(packet) => Next::Packet(packet),
+            confucius::Next::Wait(until) => {
+                Next::Wait(Duration::from_nanos(until).saturating_sub(UPTIME))
+            }
+        }
+    }
+
+    fn set_rate(&mut self, now: Duration, rate: u64, dropped: &mut Vec<Packet>) {
+        let Shaped { scheduler, shaper } = &mut self.0;
+        let rate = rate / 8;
+        let config = Config {
+            rate,
+            ..*scheduler.config()
+        };
+        scheduler.configure(config, &mut |lost, _| dropped.push(lost));
+        let link = *shaper.link();
+        shaper.set_link(ns(now), Link { rate, ..link });
+    }
+
+    fn standings(&mut self, now: Duration) -> Vec<Standing> {
+        let scheduler = &mut self.0.scheduler;
+        let buckets = 0..scheduler.config().buckets as usize;
+        let standing = |id| {
+            let flow = scheduler.flow_stats(ns(now), id)?;
+            Some(Standing {
+                ends: flow.endpoints?,
+                class: format!("{:?}", flow.class).to_lowercase(),
+                protected: flow.protected,
+            })
+        };
+        buckets.filter_map(standing).collect()
+    }
+}

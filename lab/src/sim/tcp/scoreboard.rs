@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The segments that are not yet acknowledged, and which of them are lost (RACK, RFC 8985).
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+use std::time::Duration;
+
+use super::Head;
+use crate::traffic::NEVER;
+
+/// How far delivery had come at some moment. Two of these give a rate.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// In segments.
+    pub delivered: u64,
+    pub delivered_at: Duration,
+    /// When the newest of those was sent.
+    pub sent_at: Duration,
+    /// The sender had too little data to fill the path.
+    pub app_limited: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Sent {
+    pub bytes: Range<u64>,
+    pub head: Head,
+    pub at: Duration,
+    pub progress: Progress,
+    pub repeated: bool,
+    pub sacked: bool,
+}
+
+/// What an acknowledgement tells for the first time.
+#[derive(Default)]
+pub struct News {
+    pub delivered: u32,
+    /// The last to be sent of those.
+    pub newest: Option<Sent>,
+    /// Whether the first unacknowledged byte moved.
+    pub advanced: bool,
+}
+
+#[derive(Default)]
+pub struct Scoreboard {
+    segments: VecDeque<Sent>,
+    sacked: u32,
+    /// The starts of the segments that wait to be sent again.
+    lost: BTreeSet<u64>,
+    /// Each transmission's time and start, in order, until its fate is known.
+    unsettled: VecDeque<(Duration, u64)>,
+    /// The last transmission that is known to have arrived, and its round trip.
+    arrived: (Duration, u64),
+    arrived_rtt: Duration,
+}
+
+impl Scoreboard {
+    pub fn outstanding(&self) -> u32 {
+        self.segments.len() as u32
+    }
+
+    pub fn sacked(&self) -> u32 {
+        self.sacked
+    }
+
+    pub fn has_lost(&self) -> bool {
+        !self.lost.is_empty()
+    }
+
+    pub fn in_flight(&self) -> u32 {
+        self.outstanding() - self.sacked - self.lost.len() as u32
+    }
+
+    pub fn oldest(&self) -> Option<&Sent> {
+        self.segments.front()
+    }
+
+    fn index(&self, start: u64) -> Option<usize> {
+        (self.segments)
+            .binary_search_by_key(&start, |sent| sent.bytes.start)
+            .ok()
+    }
+
+    pub fn push(&mut self, sent: Sent) {
+        self.unsettled.push_back((sent.at, sent.bytes.start));
+        self.segments.push_back(sent);
+    }
+
+    /// Sends the first lost segment again, or else the last of all.
+    pub fn repeat(&mut self, now: Duration, progress: Progress) -> Option<&Sent> {
+        let index = match self.lost.pop_first() {
+            Some(start) => self.index(start)?,
+            None => self.segments.len().checked_sub(1)?,
+        };
+        let sent = &mut self.segments[index];
+        (sent.at, sent.progress, sent.repeated) = (now, progress, true);
+        self.unsettled.push_back((now, sent.bytes.start));
+        Some(sent)
+    }
+
+    pub fn on_ack(
+        &mut self,
+        now: Duration,
+        ack: u64,
+        sack: &Range<u64>,
+        min_rtt: Duration,
+    ) -> News {
+        let mut news = News::default();
+        if let Some(index) = self.index(sack.start).filter(|_| !sack.is_empty())
+            && !std::mem::replace(&mut self.segments[index].sacked, true)
+        {
+            self.sacked += 1;
+            self.deliver(now, self.segments[index].clone(), min_rtt, &mut news);
+        }
+        while let Some(sent) = self.segments.pop_front_if(|sent| sent.bytes.end <= ack) {
+            news.advanced = true;
+            match sent.sacked {
+                true => self.sacked -= 1,
+                false => self.deliver(now, sent, min_rtt, &mut news),
+            }
+        }
+        news
+    }
+
+    fn deliver(&mut self, now: Duration, sent: Sent, min_rtt: Duration, news: &mut News) {
+        self.lost.remove(&sent.bytes.start);
+        news.delivered += 1;
+        // An answer that comes too soon is to the earlier transmission.
+        if sent.repeated && now - sent.at < min_rtt {
+            return;
+        }
+        if (sent.at, sent.bytes.start) >= self.arrived {
+            (self.arrived, self.arrived_rtt) = ((sent.at, sent.bytes.start), now - sent.at);
+            news.newest = Some(sent);
+        }
+    }
+
+    /// Marks what a later segment has overtaken by `patience`. Gives how many, and when to look again.
+    pub fn find_losses(&mut self, now: Duration, patience: Duration) -> (u32, Duration) {
+        let mut found = 0;
+        while let Some(&(at, start)) = self.unsettled.front().filter(|&&t| t <= self.arrived) {
+            let sent = self.index(start).map(|index| &self.segments[index]);
+            if sent.is_some_and(|sent| sent.at == at && !sent.sacked) {
+                let deadline = at + self.arrived_rtt + patience;
+                if deadline > now {
+                    return (found, deadline);
+                }
+                found += u32::from(self.lost.insert(start));
+            }
+            self.unsettled.pop_front();
+        }
+        (found, NEVER)
+    }
+
+    pub fn lose_all(&mut self) {
+        let missing = self.segments.iter().filter(|sent| !sent.sacked);
+        self.lost.extend(missing.map(|sent| sent.bytes.start));
+    }
+
+    /// Takes back [`Scoreboard::lose_all`].
+    pub fn forgive(&mut self) {
+        self.lost.clear();
+    }
+}
