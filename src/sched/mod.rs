@@ -10,6 +10,7 @@
 
 pub mod acks;
 pub mod arith;
+pub mod autorate;
 pub mod confucius;
 pub mod csaqm;
 pub mod flowkey;

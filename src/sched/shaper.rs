@@ -22,7 +22,7 @@ pub enum Framing {
 /// The link that is being shaped for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Link {
-    /// Bytes per second, at least 1,000; or 0 for no shaping.
+    /// Bytes per second, from `MIN_RATE` to `MAX_RATE`; or 0 for no shaping.
     pub rate: u64,
     /// Bytes added to each packet.
     pub overhead: i32,
@@ -72,7 +72,7 @@ impl Segments {
     }
 }
 
-/// No packet counts for more. At the lowest rate, this already takes hours.
+/// No packet counts for more.
 const MAX_SIZE: u32 = 1 << 24;
 
 impl Link {
@@ -96,9 +96,44 @@ impl Link {
     }
 }
 
-/// Fractional bits of the time per byte: enough for 0.01% at the highest rate, and few enough that
-/// `MAX_SIZE` at the lowest fits in 64 bits.
+/// The lowest rate in bytes per second, which is cake's too. A full packet then takes 24 s.
+pub const MIN_RATE: u64 = 64;
+/// The highest: 400 Gbit/s.
+pub const MAX_RATE: u64 = 50_000_000_000;
+
+/// Fractional bits of the time per byte: enough for 0.01% at the highest rate.
 const FRACTION: u32 = 19;
+
+/// A rate as a time per byte, so that no packet needs a division.
+#[derive(Clone, Copy, Default)]
+pub struct Pace {
+    ns_per_byte: u64,
+    /// The most bytes whose time fits in 64 bits. At the lowest rate, that is four hours.
+    max_size: u32,
+}
+
+impl Pace {
+    /// The pace of `rate` bytes per second, or of `MIN_RATE` if that is more.
+    pub fn new(rate: u64) -> Self {
+        let rate = rate.max(MIN_RATE);
+        // Rounded up, so that the rate is never exceeded.
+        let ns_per_byte = div64((1_000_000_000 << FRACTION) + rate - 1, rate);
+        let max_size = saturate((1 << ns_per_byte.leading_zeros().min(32)) / 2);
+        Self {
+            ns_per_byte,
+            max_size,
+        }
+    }
+
+    fn exact_time(&self, size: u32) -> u64 {
+        u64::from(size.min(self.max_size)) * self.ns_per_byte
+    }
+
+    /// The time that `size` bytes take.
+    pub fn time_ns(&self, size: u32) -> u64 {
+        self.exact_time(size) >> FRACTION
+    }
+}
 
 /// How far behind the clock may fall. After a longer delay, catching up would be a burst that
 /// queues in the modem.
@@ -111,7 +146,7 @@ const MAX_WASTE: u32 = 1 << 16;
 #[derive(Default)]
 pub struct Shaper {
     link: Link,
-    ns_per_byte: u64,
+    pace: Pace,
     next_ns: u64,
     fraction: u64,
     last_size: u32,
@@ -132,11 +167,11 @@ impl Shaper {
     /// Changes the link. A wait that began at a lower rate is cut to what the new one needs.
     pub fn set_link(&mut self, now_ns: u64, link: Link) {
         self.link = link;
-        // Rounded up, so that the rate is never exceeded.
-        let second = 1_000_000_000 << FRACTION;
-        self.ns_per_byte = div64(second + link.rate.saturating_sub(1), link.rate);
-        let wait = (u64::from(self.last_size) * self.ns_per_byte) >> FRACTION;
-        self.next_ns = self.next_ns.min(now_ns + wait);
+        self.pace = match link.rate {
+            0 => Pace::default(),
+            rate => Pace::new(rate),
+        };
+        self.next_ns = self.next_ns.min(now_ns + self.pace.time_ns(self.last_size));
     }
 
     /// Notes that the link has been idle until now.
@@ -149,17 +184,18 @@ impl Shaper {
         (self.next_ns > now_ns).then_some(self.next_ns)
     }
 
-    /// Charges a packet that leaves now.
-    pub fn sent(&mut self, now_ns: u64, segments: Segments) {
+    /// Charges a packet that leaves now, and returns the bytes that it takes on the link.
+    pub fn sent(&mut self, now_ns: u64, segments: Segments) -> u32 {
         let size = self.link.wire_size(segments);
         // Waste takes at most a third of the link, or a flood would shut everyone out.
         let waste = self.waste.min(size / 2);
         self.waste -= waste;
         self.last_size = size + waste;
-        let time = u64::from(self.last_size) * self.ns_per_byte + self.fraction;
+        let time = self.pace.exact_time(self.last_size) + self.fraction;
         self.fraction = time & ((1 << FRACTION) - 1);
         self.next_ns =
             self.next_ns.max(now_ns.saturating_sub(MAX_CATCH_UP_NS)) + (time >> FRACTION);
+        size
     }
 
     /// Charges a dropped packet, if it has used the link.

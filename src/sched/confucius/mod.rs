@@ -27,6 +27,7 @@ mod review;
 mod shaped;
 mod stats;
 mod table;
+pub mod tins;
 
 pub use config::{Config, FlowMode};
 pub use flow::Class;

@@ -2,9 +2,9 @@
 
 //! The scheduler behind the shaper: the whole qdisc, as the kernel and the simulation drive it.
 
-use super::Scheduler;
+use super::{Config, Scheduler};
 use crate::sched::packet::{DropReason, Memory, Packet};
-use crate::sched::shaper::Shaper;
+use crate::sched::shaper::{Link, Shaper};
 use core::ops::DerefMut;
 
 /// What `Shaped::dequeue` has.
@@ -24,7 +24,7 @@ pub struct Shaped<S> {
 }
 
 /// Charges the shaper for dropped packets that have used the link.
-fn charging<'a, P: Packet>(
+pub(super) fn charging<'a, P: Packet>(
     shaper: &'a mut Shaper,
     drop: &'a mut impl FnMut(P, DropReason),
 ) -> impl FnMut(P, DropReason) + 'a {
@@ -35,6 +35,24 @@ fn charging<'a, P: Packet>(
 }
 
 impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
+    /// Changes the link and every setting but `buckets`, and drops what no longer fits.
+    #[inline(never)]
+    pub fn configure(
+        &mut self,
+        now_ns: u64,
+        config: Config,
+        link: Link,
+        drop: &mut impl FnMut(P, DropReason),
+    ) {
+        let config = Config {
+            ingress: link.ingress,
+            rate: link.rate,
+            ..config
+        };
+        self.scheduler.configure(config, drop);
+        self.shaper.set_link(now_ns, link);
+    }
+
     /// As `Scheduler::enqueue`.
     #[inline(always)]
     pub fn enqueue(

@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tins. The tests in the VM compare them with cake itself; these hold them to its rules.
+
+mod link;
+#[path = "../support/mod.rs"]
+mod support;
+
+use link::{mode, parcel, Rig, MS, RATE};
+use sched::confucius::tins::Diffserv::{self, BestEffort, Eight, Four, Precedence, Three};
+use sched::confucius::tins::{Labels, Options};
+use sched::confucius::Config;
+
+const MODES: [Diffserv; 5] = [BestEffort, Three, Four, Eight, Precedence];
+const CS1: u8 = 8;
+const AF41: u8 = 34;
+const EF: u8 = 46;
+
+#[track_caller]
+fn assert_shares(got: Vec<f64>, want: &[f64]) {
+    let close = got.iter().zip(want).all(|(a, b)| (a - b).abs() < 0.01);
+    assert!(close, "{got:.3?}, and not {want:.3?}");
+}
+
+#[test]
+fn under_a_shaper_tins_get_their_thresholds_in_order_of_urgency() {
+    let shares = |diffserv, dscps: &[u8]| {
+        Rig::new(mode(diffserv), Config::default(), RATE).saturate(dscps, 2000)
+    };
+    assert_shares(shares(Three, &[CS1, 0, EF]), &[0.0625, 0.6875, 0.25]);
+    assert_shares(
+        shares(Four, &[CS1, 0, AF41, EF]),
+        &[0.0625, 0.1875, 0.5, 0.25],
+    );
+    assert_shares(
+        shares(Precedence, &[0, 40, 48, 56]),
+        &[0.0, 0.158, 0.449, 0.393],
+    );
+    // A tin borrows what the others leave.
+    assert_shares(shares(Three, &[CS1]), &[1.0]);
+}
+
+#[test]
+fn without_a_shaper_thresholds_are_weights() {
+    let mut rig = Rig::new(mode(Four), Config::default(), 0);
+    let want = [1.0, 16.0, 8.0, 4.0].map(|weight| weight / 29.0);
+    assert_shares(rig.saturate(&[CS1, 0, AF41, EF], 2000), &want);
+}
+
+#[test]
+fn borrowing_an_idle_link_leaves_no_debt_and_resting_earns_no_credit() {
+    for (rate, voice) in [(RATE, 0.25), (0, 0.2)] {
+        for first in [0, EF] {
+            let mut rig = Rig::new(mode(Three), Config::default(), rate);
+            rig.saturate(&[first], 3000);
+            assert_shares(rig.saturate(&[0, EF], 500), &[1.0 - voice, voice]);
+        }
+    }
+}
+
+#[test]
+fn frequent_changes_of_rate_give_no_tin_more() {
+    let mut rig = Rig::new(mode(Three), Config::default(), RATE);
+    let mut bulk = 0.0;
+    for _ in 0..100 {
+        rig.configure(mode(Three), Config::default(), RATE);
+        bulk += rig.saturate(&[CS1, 0], 5)[0] / 100.0;
+    }
+    assert_shares(vec![bulk], &[0.0625]);
+}
+
+#[test]
+fn the_mark_comes_before_the_priority_and_that_before_the_dscp() {
+    let options = Options {
+        fwmark: 0xf00,
+        ..mode(Four)
+    };
+    let rig = Rig::new(options, Config::default(), RATE);
+    let choose = |mark, class| {
+        let dscp = AF41;
+        rig.tins.choose(Labels { dscp, mark, class })
+    };
+    assert_eq!(choose(0x1_1ff, 4), 0);
+    assert_eq!(choose(0x0ff, 4), 3);
+    assert_eq!(choose(0x500, 2), 1);
+    assert_eq!(choose(0x500, 5), 2);
+}
+
+#[test]
+fn the_tins_share_one_limit_and_the_fullest_pays() {
+    let limits = [(100, u32::MAX), (1000, 100 * 2048)];
+    for (limit, memlimit) in limits {
+        let config = Config {
+            limit,
+            memlimit,
+            ..Config::default()
+        };
+        let mut rig = Rig::new(mode(Three), config, RATE);
+        assert!((0..100).all(|_| !rig.offer(CS1, parcel(1, 1250))));
+        assert!((0..30).all(|_| !rig.offer(0, parcel(2, 1250))));
+        assert!(rig.offer(CS1, parcel(1, 1250)));
+        assert_eq!((rig.tins.packets(), rig.dropped.len()), (100, 31));
+        assert!(rig.dropped.iter().all(|(lost, _)| lost.flow == 1));
+    }
+}
+
+#[test]
+fn the_estimated_rate_settles_just_below_that_of_the_link_before() {
+    for start in [0, RATE / 10, RATE * 4] {
+        let options = Options {
+            autorate: true,
+            ..Options::default()
+        };
+        let mut rig = Rig::new(options, Config::default(), start);
+        // A radio link: bursts of eight packets, every 4 ms.
+        for _ in 0..5000 {
+            for _ in 0..8 {
+                rig.offer(0, parcel(1, 1250));
+            }
+            let end = rig.now + 4 * MS;
+            while rig.next_before(end).is_some() {}
+        }
+        let share = rig.base.shaper.link().rate as f64 / RATE as f64;
+        assert_shares(vec![share], &[15.0 / 16.0]);
+    }
+}
+
+#[test]
+fn no_packet_is_lost_from_the_books_whatever_changes() {
+    for seed in 0..40 {
+        let random = &mut fastrand::Rng::with_seed(seed);
+        let (mut diffserv, mut config) = (Four, Config::default());
+        let mut rig = Rig::new(mode(diffserv), config, RATE);
+        let (mut offered, mut sent) = (0, 0);
+        for _ in 0..3000 {
+            match random.u32(..300) {
+                0 => {
+                    let held = rig.tins.packets();
+                    diffserv = MODES[random.usize(..5)];
+                    rig.replace_tins(diffserv);
+                    assert_eq!(rig.tins.packets(), held);
+                }
+                1 => {
+                    config.limit = random.u32(1..200);
+                    let rate = [0, 64, RATE, 50_000_000_000][random.usize(..4)];
+                    rig.configure(mode(diffserv), config, rate);
+                }
+                2 => rig.tins.purge(&mut rig.base, |_| sent += 1),
+                3..100 => sent += usize::from(rig.next_before(rig.now + MS).is_some()),
+                _ => {
+                    let size = [random.u32(..2000), random.u32(..)][usize::from(seed == 0)];
+                    rig.offer(random.u8(..64), parcel(random.u32(..20), size));
+                    offered += 1;
+                }
+            }
+            let in_tin = |tin| rig.tins.scheduler(&rig.base.scheduler, tin).held().packets;
+            let held = (0..diffserv.tins()).map(in_tin).sum();
+            assert_eq!(rig.tins.packets(), held);
+            assert!(held <= config.limit);
+            assert_eq!(offered, sent + rig.dropped.len() + held as usize);
+        }
+    }
+}
