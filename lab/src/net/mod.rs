@@ -1,11 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Networks inside the test VM: namespaces, `tc`, and the path from a sender to a receiver.
+//! Networks inside the test VM: namespaces, `tc`, and the path from a sender to a receiver. The
+//! tests in `tests/vm` are built from these too.
 
+mod batch;
 mod namespace;
 mod path;
+mod pktgen;
 pub mod qdisc;
-mod tc;
+mod transfer;
 
+pub use batch::{Batch, Tc};
 pub use namespace::Namespace;
 pub use path::{Direction, Layout, Path, far_address, home_address};
-pub use tc::Tc;
+pub use pktgen::Pktgen;
+pub use transfer::Transfer;

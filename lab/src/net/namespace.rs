@@ -13,22 +13,34 @@ const CURRENT: &str = "/proc/thread-self/ns/net";
 
 pub struct Namespace {
     inside: File,
-    outside: File,
+}
+
+/// Puts the thread back in the namespace where it was, even after a panic.
+struct WayBack(File);
+
+impl Drop for WayBack {
+    fn drop(&mut self) {
+        setns(&self.0, CloneFlags::CLONE_NEWNET).expect("a thread may go back where it came from");
+    }
 }
 
 impl Namespace {
+    /// A namespace with the kernel's defaults, but no IPv6, whose solicitations would spoil counts.
+    pub fn bare() -> Result<Self> {
+        let here = File::open(CURRENT)?;
+        unshare(CloneFlags::CLONE_NEWNET).context("cannot make a network namespace")?;
+        let _back = WayBack(here);
+        let namespace = Self {
+            inside: File::open(CURRENT)?,
+        };
+        namespace.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
+        Ok(namespace)
+    }
+
     /// A namespace that forwards IPv4, sends no IPv6, and whose TCP remembers nothing.
     pub fn new() -> Result<Self> {
-        let outside = File::open(CURRENT)?;
-        unshare(CloneFlags::CLONE_NEWNET).context("cannot make a network namespace")?;
-        let inside = File::open(CURRENT);
-        setns(&outside, CloneFlags::CLONE_NEWNET)?;
-        let namespace = Self {
-            inside: inside?,
-            outside,
-        };
+        let namespace = Self::bare()?;
         for (name, value) in [
-            ("ipv6/conf/default/disable_ipv6", "1"),
             ("ipv4/ip_forward", "1"),
             ("ipv4/tcp_no_metrics_save", "1"),
             ("ipv4/tcp_rmem", "4096 131072 33554432"),
@@ -41,15 +53,15 @@ impl Namespace {
         Ok(namespace)
     }
 
-    /// Runs `action` inside. Sockets and processes that it makes stay there.
+    /// Runs `action` inside. Sockets, threads and processes that it makes stay there.
     pub fn enter<T, E>(&self, action: impl FnOnce() -> Result<T, E>) -> Result<T>
     where
         anyhow::Error: From<E>,
     {
+        let here = File::open(CURRENT)?;
         setns(&self.inside, CloneFlags::CLONE_NEWNET)?;
-        let result = action();
-        setns(&self.outside, CloneFlags::CLONE_NEWNET)?;
-        Ok(result?)
+        let _back = WayBack(here);
+        Ok(action()?)
     }
 
     /// What to write after `netns` in an `ip link` command.

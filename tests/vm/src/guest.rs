@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Runs tests, and prints a line for each: `ok NAME`, `FAILED NAME` or `skipped NAME`.
 
+use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Command, ExitCode};
 use std::thread;
@@ -19,9 +20,14 @@ pub enum Verdict {
 }
 
 impl Verdict {
-    pub const ALL: [Self; 3] = [Self::Passed, Self::Failed, Self::Skipped];
+    /// The verdict on a line that a guest printed, and the test's name.
+    pub fn parse(line: &str) -> Option<(Self, &str)> {
+        let (word, name) = line.split_once(' ')?;
+        let mut all = [Self::Passed, Self::Failed, Self::Skipped].into_iter();
+        Some((all.find(|verdict| verdict.word() == word)?, name))
+    }
 
-    pub fn word(self) -> &'static str {
+    fn word(self) -> &'static str {
         match self {
             Self::Passed => "ok",
             Self::Failed => "FAILED",
@@ -36,27 +42,28 @@ fn note_lines(text: &str) {
 
 /// Prints each case's verdict. The file's own is a failure if any case went unreported, which is
 /// what tdc does with a file that it cannot read.
-fn run_tdc(name: &str, file: &Path) -> Verdict {
-    let cases: Vec<serde_json::Value> =
-        serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
+fn run_tdc(test: &Test, file: &Path) -> Verdict {
     let output = Command::new("tests/tdc/run").arg(file).output().unwrap();
     let text = String::from_utf8_lossy(&output.stdout);
-    let mut reported = 0;
-    for line in text.lines() {
-        let (verdict, case) = match (line.strip_prefix("ok "), line.strip_prefix("not ok ")) {
-            (Some(case), _) if case.contains("# skipped") => (Verdict::Skipped, case),
-            (Some(case), _) => (Verdict::Passed, case),
-            (_, Some(case)) => (Verdict::Failed, case),
-            _ => continue,
+    let mut complete = output.status.success();
+    for part in test.parts() {
+        // A line of TAP is "ok NUMBER ID - TITLE", perhaps with a remark after it.
+        let case = &part[test.name.len() + "::".len()..];
+        let is_result = |line: &&str| line.starts_with("ok ") || line.starts_with("not ok ");
+        let line = text
+            .lines()
+            .filter(is_result)
+            .find(|line| line.contains(case));
+        let verdict = match line {
+            Some(line) if line.starts_with("not ") => Verdict::Failed,
+            Some(line) if line.contains("# skipped") => Verdict::Skipped,
+            Some(_) => Verdict::Passed,
+            None => Verdict::Failed,
         };
-        println!(
-            "{} {name}::{}",
-            verdict.word(),
-            case.split_once(' ').map_or(case, |(_, title)| title)
-        );
-        reported += 1;
+        complete &= verdict != Verdict::Failed;
+        println!("{} {part}", verdict.word());
     }
-    if output.status.success() && reported == cases.len() {
+    if complete {
         return Verdict::Passed;
     }
     note_lines(&text);
@@ -64,11 +71,17 @@ fn run_tdc(name: &str, file: &Path) -> Verdict {
     Verdict::Failed
 }
 
+/// Shows the script's output as it comes, since a script may have to install or build for long.
 fn run_script(path: &Path) -> Verdict {
-    let output = Command::new(path).output().unwrap();
-    note_lines(&String::from_utf8_lossy(&output.stdout));
-    note_lines(&String::from_utf8_lossy(&output.stderr));
-    match output.status.code() {
+    let (reader, writer) = std::io::pipe().unwrap();
+    let mut script = (Command::new(path).stdout(writer.try_clone().unwrap()))
+        .stderr(writer)
+        .spawn()
+        .unwrap();
+    for line in BufReader::new(reader).split(b'\n').map_while(Result::ok) {
+        note!("{}", String::from_utf8_lossy(&line));
+    }
+    match script.wait().unwrap().code() {
         Some(0) => Verdict::Passed,
         Some(77) => Verdict::Skipped,
         _ => Verdict::Failed,
@@ -83,7 +96,7 @@ pub fn run(test: &Test) -> Verdict {
             Verdict::Passed
         }
         Body::Script(path) => run_script(path),
-        Body::Tdc(path) => run_tdc(&test.name, path),
+        Body::Tdc(path) => run_tdc(test, path),
     };
     thread::scope(|scope| scope.spawn(body).join()).unwrap_or(Verdict::Failed)
 }

@@ -44,6 +44,22 @@ pub struct Test {
     pub body: Body,
 }
 
+impl Test {
+    /// The names of the cases in a tdc file, each of which gets a verdict of its own.
+    pub fn parts(&self) -> Vec<String> {
+        let Body::Tdc(file) = &self.body else {
+            return Vec::new();
+        };
+        let cases: Vec<serde_json::Value> = serde_json::from_slice(&fs::read(file).unwrap())
+            .unwrap_or_else(|error| panic!("{}: {error}", file.display()));
+        let name = |case: &serde_json::Value| {
+            let [id, title] = ["id", "name"].map(|key| case[key].as_str().unwrap_or_default());
+            format!("{}::{id} - {title}", self.name)
+        };
+        cases.iter().map(name).collect()
+    }
+}
+
 /// Lists a module's tests, each named `module::function`, with their suites.
 #[macro_export]
 macro_rules! tests {

@@ -1,13 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
-//! A network namespace that lasts as long as its value.
+//! One of the lab's namespaces, as tests want it: whatever goes wrong fails the test.
 
-use std::fs::{self, File};
 use std::net::UdpSocket;
-use std::os::fd::AsRawFd;
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 
-use nix::sched::{CloneFlags, setns, unshare};
+use lab::net::Namespace;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::stats::{FlowStats, Stats};
@@ -23,39 +21,18 @@ pub const FAR_AWAY: &str = "10.2.0.2:9";
 pub const OURS: &str = "c0:";
 
 pub struct Ns {
-    file: File,
+    pub namespace: Namespace,
     ip: Mutex<Option<Tool>>,
     tc: Mutex<Option<Tool>>,
 }
 
-/// Puts the thread back in the namespace where it was.
-struct Return(File);
-
-impl Return {
-    fn here() -> Self {
-        Self(File::open("/proc/thread-self/ns/net").unwrap())
-    }
-}
-
-impl Drop for Return {
-    fn drop(&mut self) {
-        setns(&self.0, CloneFlags::CLONE_NEWNET).unwrap();
-    }
-}
-
 impl Ns {
     pub fn new() -> Self {
-        let _back = Return::here();
-        unshare(CloneFlags::CLONE_NEWNET).unwrap();
-        let file = File::open("/proc/thread-self/ns/net").unwrap();
-        let ns = Self {
-            file,
+        Self {
+            namespace: Namespace::bare().unwrap(),
             ip: Mutex::default(),
             tc: Mutex::default(),
-        };
-        // Router solicitations would spoil exact counts.
-        ns.sysctl("ipv6/conf/default/disable_ipv6", "1");
-        ns
+        }
     }
 
     /// With [`DEV`] up, and confucius as its root.
@@ -86,19 +63,16 @@ impl Ns {
 
     /// Sockets, processes and `/proc` files that `action` opens belong to this namespace.
     pub fn within<T>(&self, action: impl FnOnce() -> T) -> T {
-        let _back = Return::here();
-        setns(&self.file, CloneFlags::CLONE_NEWNET).unwrap();
-        action()
+        self.namespace.enter(|| anyhow::Ok(action())).unwrap()
     }
 
     /// A name that `ip link ... netns` understands.
     pub fn path(&self) -> String {
-        format!("/proc/{}/fd/{}", std::process::id(), self.file.as_raw_fd())
+        self.namespace.handle()
     }
 
     pub fn sysctl(&self, name: &str, value: &str) {
-        self.within(|| fs::write(format!("/proc/sys/net/{name}"), value))
-            .unwrap();
+        self.namespace.sysctl(name, value).unwrap();
     }
 
     pub fn index(&self, device: &str) -> u32 {
@@ -189,14 +163,8 @@ impl Ns {
 impl Drop for Ns {
     /// A queued packet holds its socket, which holds the namespace, which holds the module.
     fn drop(&mut self) {
-        if let Some(tc) = self
-            .tc
-            .get_mut()
-            .unwrap_or_else(PoisonError::into_inner)
-            .as_mut()
-            .and_then(Tool::if_running)
-        {
-            let _ = tc.ask(&format!("qdisc del dev {DEV} root"));
+        if let Some(tc) = self.tc.get_mut().unwrap_or_else(PoisonError::into_inner) {
+            let _ = tc.0.ask(&format!("qdisc del dev {DEV} root"));
         }
     }
 }

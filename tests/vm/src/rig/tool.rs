@@ -1,59 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Running `ip`, `tc` and other programs.
 
-use std::io::{BufRead, BufReader, PipeReader, Write};
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
-/// One long-lived `ip` or `tc` in batch mode, because an exec in the guest takes a tenth of a second.
-pub struct Tool {
-    child: Child,
-    output: BufReader<PipeReader>,
-}
+use lab::net::Batch;
 
-/// Not a command, so the complaint about it marks the end of the previous command's output.
-const MARKER: &str = "zzz-end";
+/// A long-lived `ip` or `tc`, whose end fails the test.
+pub struct Tool(pub Batch);
 
 impl Tool {
     pub fn start(command: &mut Command) -> Self {
-        let (reader, writer) = std::io::pipe().unwrap();
-        let child = command
-            .args(["-force", "-batch", "-"])
-            .stdin(Stdio::piped())
-            .stdout(writer.try_clone().unwrap())
-            .stderr(writer)
-            .spawn()
-            .unwrap_or_else(|error| panic!("starting {command:?}: {error}"));
-        // The command holds the pipe's other end, and would hide the child's death.
-        command.stdout(Stdio::null()).stderr(Stdio::null());
-        Self {
-            child,
-            output: BufReader::new(reader),
-        }
-    }
-
-    pub fn if_running(&mut self) -> Option<&mut Self> {
-        matches!(self.child.try_wait(), Ok(None)).then_some(self)
+        Self(Batch::start(command).unwrap())
     }
 
     /// What the command printed, as an error if it failed.
+    #[track_caller]
     pub fn ask(&mut self, command: &str) -> Result<String, String> {
-        let input = self.child.stdin.as_mut().unwrap();
-        input
-            .write_all(format!("{command}\n{MARKER}\n").as_bytes())
-            .unwrap();
-        let (mut text, mut failed, mut ending) = (String::new(), false, false);
-        loop {
-            let mut line = Vec::new();
-            let length = self.output.read_until(b'\n', &mut line).unwrap();
-            assert!(length > 0, "the program ended on `{command}`: {text}");
-            let line = String::from_utf8_lossy(&line);
-            match (line.starts_with("Command failed"), ending) {
-                (true, true) => return if failed { Err(text) } else { Ok(text) },
-                (true, false) => failed = true,
-                _ if line.contains(MARKER) => ending = true,
-                _ => text += &line,
-            }
-        }
+        self.0.ask(command).unwrap()
     }
 
     /// Runs commands, separated by semicolons, that must succeed.
@@ -67,13 +30,6 @@ impl Tool {
             }
         }
         text
-    }
-}
-
-impl Drop for Tool {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
     }
 }
 
