@@ -4,6 +4,7 @@
 pub mod call;
 pub mod cost;
 pub mod csaqm;
+pub mod driver;
 pub mod experiment;
 pub mod har;
 pub mod input;

@@ -4,8 +4,9 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Parser;
+use lab::driver::{self, Job as _};
 use lab::{experiment, inspect, report};
 
 /// Runs calls, pages and downloads through real qdiscs in the test kernel.
@@ -30,8 +31,9 @@ enum Command {
     Tonopah(lab::tonopah::Args),
     Inspect(inspect::Args),
     Report(report::Args),
-    #[command(name = experiment::WORKER, hide = true)]
+    #[command(name = driver::WORKER, hide = true)]
     Work {
+        kind: String,
         desk: PathBuf,
     },
 }
@@ -46,12 +48,18 @@ fn run(command: Command) -> Result<bool> {
             options,
         } => return experiment::run(&experiment, &options),
         Command::List => experiment::list()?,
-        Command::Cost(args) => lab::cost::run(&args)?,
+        Command::Cost(args) => return lab::cost::run(&args),
         Command::Csaqm(args) => return lab::csaqm::run(&args),
         Command::Tonopah(args) => return lab::tonopah::run(&args),
         Command::Inspect(args) => inspect::run(&args)?,
         Command::Report(args) => report::run(&args)?,
-        Command::Work { desk } => experiment::work(&desk)?,
+        Command::Work { kind, desk } => match kind.as_str() {
+            lab::run::Job::KIND => experiment::work(&desk)?,
+            lab::cost::Job::KIND => lab::cost::work(&desk)?,
+            lab::csaqm::Job::KIND => lab::csaqm::work(&desk)?,
+            lab::tonopah::Job::KIND => lab::tonopah::work(&desk)?,
+            _ => bail!("no kind of job is called {kind}"),
+        },
     }
     Ok(true)
 }
@@ -64,5 +72,13 @@ fn main() -> ExitCode {
             eprintln!("lab: {error:#}");
             ExitCode::from(2)
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_two_flags_collide() {
+        <super::Command as clap::CommandFactory>::command().debug_assert();
     }
 }

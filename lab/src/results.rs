@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! What an experiment measured, and its stored form.
 
+pub mod cost;
 pub mod metric;
+pub mod probe;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -11,6 +13,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 pub use metric::Metric;
@@ -115,19 +118,29 @@ impl Results {
         }
     }
 
+    /// Also reads the rows of `lab cost --json`, and the `runs.json` that `lab tonopah` once wrote.
     pub fn load(path: &Path) -> Result<Self> {
         #[derive(Deserialize)]
         struct Header {
             version: u32,
+            format: Option<String>,
+            rows: Option<IgnoredAny>,
         }
         let read = || {
             let text = io::read_to_string(crate::input::open(path, MAX_FILE_MIB)?)?;
-            let Header { version } =
-                serde_json::from_str(&text).context("not the lab's results")?;
+            let header: Header = serde_json::from_str(&text).context("not the lab's results")?;
+            let version = header.version;
             if version != VERSION {
                 bail!("results of version {version}, and this lab reads version {VERSION}");
             }
-            Ok(serde_json::from_str(&text)?)
+            Ok(match (header.format.as_deref(), header.rows) {
+                (None, None) => serde_json::from_str(&text)?,
+                (None, Some(_)) => serde_json::from_str::<cost::Rows>(&text)?.into_results(),
+                (Some(probe::NAME), _) => {
+                    serde_json::from_str::<probe::Runs>(&text)?.into_results()
+                }
+                (Some(other), _) => bail!("results of the unknown format {other:?}"),
+            })
         };
         read().with_context(|| path.display().to_string())
     }
@@ -147,6 +160,14 @@ impl Run {
         match &self.outcome {
             Outcome::Measured(measurement) => Some(measurement),
             Outcome::Failed(_) => None,
+        }
+    }
+
+    /// Why it has no figures.
+    pub fn failure(&self) -> Option<&str> {
+        match &self.outcome {
+            Outcome::Measured(_) => None,
+            Outcome::Failed(why) => Some(why),
         }
     }
 

@@ -5,18 +5,18 @@
 //! pktgen --> [ stopwatch [ the qdisc ] ] --> dummy device
 //! ```
 
-use std::fs::{self, File};
-use std::io::Write;
-use std::thread::{scope, sleep};
+use std::fs;
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
-use super::{Case, Cost, Job, Load, Traffic};
-use crate::net::{Namespace, Tc};
+use super::case::{Case, Job, Load, Traffic};
+use crate::net::{Namespace, Pktgen, Tc};
+use crate::results::Measurement;
+use crate::results::metric::{LONGEST_DEQUEUE, LONGEST_ENQUEUE, PER_PACKET};
 
 const DEVICE: &str = "wan";
-const PKTGEN: &str = "/proc/thread-self/net/pktgen";
 
 /// Long enough for steady flows to grow old and be protected, and cheap because it is mostly idle.
 const GENTLE_START: Duration = Duration::from_millis(2500);
@@ -40,28 +40,6 @@ fn get(parameter: &str) -> Result<u64> {
             .trim()
             .parse()?,
     )
-}
-
-/// One of pktgen's control files.
-struct Control(File);
-
-impl Control {
-    fn open(namespace: &Namespace, name: &str) -> Result<Self> {
-        Ok(Self(
-            namespace.enter(|| File::create(format!("{PKTGEN}/{name}")))?,
-        ))
-    }
-
-    /// Takes commands separated by semicolons.
-    fn send(&self, commands: &str) -> Result<()> {
-        commands.split(';').map(str::trim).try_for_each(|command| {
-            let line = format!("{command}\n");
-            (&self.0)
-                .write(line.as_bytes())
-                .map(drop)
-                .with_context(|| format!("pktgen: {command}"))
-        })
-    }
 }
 
 fn wait_for_packets(count: u64) -> Result<()> {
@@ -92,7 +70,7 @@ fn standing_queue(case: Case) -> u32 {
     (case.flows * 10).clamp(64, 2000)
 }
 
-fn measure_running(job: &Job, sender: &Control) -> Result<Cost> {
+fn measure_running(job: &Job, sender: &Pktgen) -> Result<Measurement> {
     // The first packets pay for things that the kernel sets up once.
     wait_for_packets(10)?;
     set("longest_enqueue", 0)?;
@@ -103,7 +81,7 @@ fn measure_running(job: &Job, sender: &Control) -> Result<Cost> {
     if settles {
         sleep(GENTLE_START);
     }
-    sender.send("delay 0")?;
+    sender.set("delay 0")?;
     match job.case.load {
         Load::Idle => {}
         Load::Backlogged => set("hold", standing_queue(job.case))?,
@@ -125,19 +103,22 @@ fn measure_running(job: &Job, sender: &Control) -> Result<Cost> {
     let (after, end) = reading()?;
 
     if job.case.load == Load::Idle {
-        sender.send(&format!("delay {PAUSE_NS}"))?;
+        sender.set(&format!("delay {PAUSE_NS}"))?;
         sleep(Duration::from_nanos(PAUSE_NS));
-        sender.send(&format!("delay {GENTLE_GAP_NS}"))?;
+        sender.set(&format!("delay {GENTLE_GAP_NS}"))?;
         wait_for_packets(1000)?;
     }
-    Ok(Cost {
-        per_packet: (end - start).as_nanos() as f64 / (after - before) as f64,
-        longest_enqueue: get("longest_enqueue")?,
-        longest_dequeue: get("longest_dequeue")?,
-    })
+    let mut cost = Measurement::default();
+    cost.set(
+        PER_PACKET,
+        (end - start).as_nanos() as f64 / (after - before) as f64,
+    );
+    cost.set(LONGEST_ENQUEUE, get("longest_enqueue")? as f64);
+    cost.set(LONGEST_DEQUEUE, get("longest_dequeue")? as f64);
+    Ok(cost)
 }
 
-pub fn measure(job: &Job) -> Result<Cost> {
+pub fn measure(job: &Job) -> Result<Measurement> {
     let namespace = Namespace::new()?;
     namespace.ip(&format!("link add {DEVICE} up type dummy"))?;
     let mut tc = Tc::new(&namespace)?;
@@ -146,10 +127,6 @@ pub fn measure(job: &Job) -> Result<Cost> {
     set("hold", 0)?;
     set("overload", 0)?;
 
-    Control::open(&namespace, "kpktgend_0")?.send(&format!("add_device {DEVICE}"))?;
-    let sender = Control::open(&namespace, DEVICE)?;
-    // This file acts on the writer's namespace, and each write needs it opened anew.
-    let tell_all = |command| namespace.enter(|| fs::write(format!("{PKTGEN}/pgctrl"), command));
     let Case {
         flows,
         size,
@@ -162,22 +139,13 @@ pub fn measure(job: &Job) -> Result<Cost> {
         1_000_000_000
     };
     // Each packet belongs to a flow drawn at random, and each flow has a destination of its own.
-    sender.send(&format!(
-        "xmit_mode queue_xmit; flag !SHARED; flag NO_TIMESTAMP; count 0; delay {GENTLE_GAP_NS}; \
-         pkt_size {size}; flows {flows}; flowlen {packets_after_the_first}; \
+    let settings = format!(
+        "delay {GENTLE_GAP_NS}; pkt_size {size}; flows {flows}; flowlen {packets_after_the_first}; \
          src_min 10.1.0.2; dst_min 10.16.0.0; dst_max 10.47.255.255"
-    ))?;
-
-    let cost = scope(|scope| {
-        // Starting blocks until the run is stopped.
-        let running = scope.spawn(|| tell_all("start\n"));
-        let cost = measure_running(job, &sender);
-        tell_all("stop\n")?;
-        running
-            .join()
-            .map_err(|_| anyhow!("pktgen's starter panicked"))??;
-        cost
-    });
+    );
+    let mut sender = Pktgen::start(&namespace, DEVICE, 1, &settings)?;
+    let cost = measure_running(job, &sender);
+    sender.stop()?;
     // Now, rather than in the background during the next measurement.
     tc.run(&format!("qdisc del dev {DEVICE} root"))?;
     cost

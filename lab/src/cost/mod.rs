@@ -1,17 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! `lab cost`: instructions per packet, and the longest single call. docs/cost.md has the method.
 
+mod case;
 mod measure;
 mod table;
 
-use std::fmt;
-use std::path::PathBuf;
+use std::path::Path;
 
-use anyhow::{Result, anyhow};
-use clap::ValueEnum;
-use serde::{Deserialize, Serialize};
+use anyhow::Result;
 
-use crate::runner::{self, Runner};
+use crate::driver::{self, Plan, Planned};
+use crate::results::cost::{DESCRIPTION, NAME, Rows};
+use crate::results::metric::{ABOVE_PFIFO, PER_PACKET};
+use crate::results::{Outcome, Run};
+use crate::runner;
+pub use case::Job;
+use case::{Case, Load, Traffic};
+
+impl driver::Job for Job {
+    const KIND: &str = NAME;
+}
 
 /// Its cost is that of the path around any qdisc, and is subtracted from the others'.
 const BASELINE: &str = "pfifo limit 10240";
@@ -59,78 +67,8 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// Where single runs are kept
-    #[arg(long, value_name = "DIR", default_value = "lab-results/cost")]
-    out: PathBuf,
     #[command(flatten)]
-    runner: runner::Options,
-    #[arg(long, hide = true)]
-    worker: Option<PathBuf>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ValueEnum)]
-#[serde(rename_all = "lowercase")]
-enum Load {
-    /// Each packet leaves as soon as it arrives
-    Idle,
-    /// A standing queue, within the limits
-    Backlogged,
-    /// Twice as many packets arrive as leave, so the queue is at its limit
-    Overloaded,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ValueEnum)]
-#[serde(rename_all = "lowercase")]
-enum Traffic {
-    /// The same flows throughout
-    Steady,
-    /// A new flow takes each one's place after ten packets
-    Churn,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Case {
-    load: Load,
-    traffic: Traffic,
-    flows: u32,
-    size: u32,
-}
-
-impl fmt::Display for Case {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self {
-            load,
-            traffic,
-            flows,
-            ..
-        } = self;
-        f.write_str(&format!("{load:?}, {traffic:?}, {flows}").to_lowercase())
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-struct Job {
-    case: Case,
-    qdisc: String,
-}
-
-/// In instructions.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Cost {
-    /// The whole path, from pktgen to the device.
-    per_packet: f64,
-    longest_enqueue: u64,
-    longest_dequeue: u64,
-}
-
-#[derive(Serialize)]
-struct Row {
-    #[serde(flatten)]
-    case: Case,
-    qdisc: String,
-    above_pfifo: f64,
-    #[serde(flatten)]
-    cost: Cost,
+    driver: driver::Options,
 }
 
 impl Args {
@@ -150,49 +88,61 @@ impl Args {
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    if let Some(desk) = &args.worker {
-        return runner::work(desk, |job: Job| measure::measure(&job));
-    }
+/// Makes runs, inside the test VM.
+pub fn work(desk: &Path) -> Result<()> {
+    runner::work(desk, |job: Job| measure::measure(&job))
+}
+
+/// Gives whether every run finished.
+pub fn run(args: &Args) -> Result<bool> {
     let mut qdiscs = vec![BASELINE];
     qdiscs.extend(args.qdisc.iter().map(|qdisc| qdisc.trim()));
     if args.qdisc.is_empty() {
         qdiscs.extend(QDISCS);
     }
-    let jobs_of = |case| {
-        qdiscs.iter().map(move |&qdisc| Job {
-            case,
+    let runs = args.cases().into_iter().flat_map(|case| {
+        qdiscs.iter().map(move |&qdisc| Planned {
+            case: case.labels(),
             qdisc: qdisc.into(),
-        })
-    };
-    let jobs: Vec<Job> = args.cases().into_iter().flat_map(jobs_of).collect();
-    let runner = Runner {
-        directory: &args.out,
-        worker: &["cost", "--worker"],
-        options: &args.runner,
-    };
-    // Resuming keeps the peers' figures, and measures ours again, since the module may have changed.
-    let ours = |job: &Job| args.runner.resume && job.qdisc.starts_with("confucius");
-    let results = runner.run_again::<_, Cost>(&jobs, ours)?;
-
-    let (mut rows, mut baseline) = (Vec::new(), 0.0);
-    for (index, (Job { case, qdisc }, result)) in jobs.into_iter().zip(results).enumerate() {
-        let cost = result.map_err(|why| anyhow!("{qdisc} ({case}): {why}"))?;
-        if index % qdiscs.len() == 0 {
-            baseline = cost.per_packet;
-        } else {
-            rows.push(Row {
+            repeat: 0,
+            job: Job {
                 case,
-                qdisc,
-                above_pfifo: cost.per_packet - baseline,
-                cost,
-            });
+                qdisc: qdisc.into(),
+            },
+        })
+    });
+    let mut options = args.driver.clone();
+    if options.runner.resume {
+        // Resuming keeps the peers' figures, and measures ours again, since the module may have changed.
+        let ours = qdiscs.iter().filter(|qdisc| qdisc.starts_with("confucius"));
+        options.redo.extend(ours.map(|&qdisc| qdisc.into()));
+    }
+    let Some(mut results) = Plan::new(NAME, DESCRIPTION, runs.collect()).run(&options)? else {
+        return Ok(true);
+    };
+    results.runs = (results.runs.chunks(qdiscs.len()).flat_map(above_baseline)).collect();
+
+    let conclusion = driver::conclude(&results, &[], &[], &options.directory(NAME))?;
+    if args.json {
+        let rows = serde_json::to_value(Rows::of(&results)?)?;
+        return driver::print(&format!("{rows:#}\n")).map(|()| conclusion.passed);
+    }
+    conclusion.show(&table::tables(&results))
+}
+
+/// The runs of one case, less the first, which is the baseline. They fail if it did.
+fn above_baseline(same_case: &[Run]) -> Vec<Run> {
+    let (baseline, mut runs) = (&same_case[0], same_case[1..].to_vec());
+    for run in &mut runs {
+        let above = run.get(PER_PACKET).zip(baseline.get(PER_PACKET));
+        match (&mut run.outcome, above) {
+            (Outcome::Measured(figures), Some((own, path))) => figures.set(ABOVE_PFIFO, own - path),
+            (Outcome::Measured(_), None) => {
+                let why = baseline.failure().unwrap_or("no packet was counted");
+                run.outcome = Outcome::Failed(format!("{BASELINE}: {why}"));
+            }
+            (Outcome::Failed(_), _) => {}
         }
     }
-    if args.json {
-        println!("{:#}", serde_json::json!({ "version": 1, "rows": rows }));
-    } else {
-        println!("{}", table::tables(&rows, qdiscs.len() - 1));
-    }
-    Ok(())
+    runs
 }

@@ -1,103 +1,86 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The figures as text.
 
-use comfy_table::{CellAlignment, Table, presets};
+use indexmap::IndexSet;
 
-use super::{Cost, Row};
+use crate::report::summary::{by_labels, group};
+use crate::report::{markdown, with_failures};
+use crate::results::metric::{ABOVE_PFIFO, LONGEST_DEQUEUE, LONGEST_ENQUEUE};
+use crate::results::{Results, Run};
+
+const LABELS: [&str; 3] = ["load", "traffic", "flows"];
 
 /// What one of ours is measured against: fq_codel, or cake with the same shaper.
-fn peer_of<'a>(row: &Row, same_case: &'a [Row]) -> Option<&'a Row> {
-    let options = row.qdisc.strip_prefix("confucius")?;
+fn peer_of<'a>(run: &Run, same_case: &[&'a Run]) -> Option<&'a Run> {
+    let options = run.qdisc.strip_prefix("confucius")?;
     let is_shaped = |qdisc: &str| qdisc.contains("bandwidth");
-    same_case.iter().find(|other| match is_shaped(options) {
-        true => other.qdisc.starts_with("cake") && is_shaped(&other.qdisc),
-        false => other.qdisc == "fq_codel",
-    })
+    same_case
+        .iter()
+        .copied()
+        .find(|other| match is_shaped(options) {
+            true => other.qdisc.starts_with("cake") && is_shaped(&other.qdisc),
+            false => other.qdisc == "fq_codel",
+        })
 }
 
-fn render(header: Vec<String>, lines: impl Iterator<Item = Vec<String>>) -> String {
-    let mut table = Table::new();
-    table.load_style(presets::ASCII_MARKDOWN);
-    table.set_header(header).add_rows(lines);
-    for column in table.column_iter_mut().skip(1) {
-        column.set_cell_alignment(CellAlignment::Right);
-    }
-    table.to_string()
+fn cell(qdisc: &str, same_case: &[&Run]) -> Option<String> {
+    let run = same_case.iter().find(|run| run.qdisc == qdisc)?;
+    let cost = run.get(ABOVE_PFIFO)?;
+    Some(
+        match peer_of(run, same_case).and_then(|peer| peer.get(ABOVE_PFIFO)) {
+            Some(peer) => format!("{cost:.0} ({:.2}×)", cost / peer),
+            None => format!("{cost:.0}"),
+        },
+    )
 }
 
-/// `rows` holds each case in turn, with the same `qdiscs` in the same order.
-pub fn tables(rows: &[Row], qdiscs: usize) -> String {
-    let names = rows[..qdiscs].iter().map(|row| row.qdisc.clone());
-    let header = ["load, traffic, flows".to_owned()]
-        .into_iter()
-        .chain(names)
-        .collect();
-    let means = rows.chunks(qdiscs).map(|same_case| {
-        let cell = |row: &Row| match peer_of(row, same_case) {
-            Some(peer) => format!(
-                "{:.0} ({:.2}×)",
-                row.above_pfifo,
-                row.above_pfifo / peer.above_pfifo
-            ),
-            None => format!("{:.0}", row.above_pfifo),
-        };
-        [same_case[0].case.to_string()]
-            .into_iter()
-            .chain(same_case.iter().map(cell))
-            .collect()
+pub fn tables(results: &Results) -> String {
+    let runs = Vec::from_iter(&results.runs);
+    let qdiscs: IndexSet<&str> = runs.iter().map(|run| run.qdisc.as_str()).collect();
+    let names = qdiscs.iter().map(|&qdisc| qdisc.into());
+    let header = [LABELS.join(", ")].into_iter().chain(names).collect();
+    let means = by_labels(&runs, &LABELS).into_iter().map(|(case, runs)| {
+        let cells = (qdiscs.iter()).map(|qdisc| cell(qdisc, &runs).unwrap_or("-".into()));
+        [case].into_iter().chain(cells).collect()
     });
 
-    let longest = (0..qdiscs).map(|column| {
-        let mut line = vec![rows[column].qdisc.clone()];
-        for call in [
-            |cost: Cost| cost.longest_enqueue,
-            |cost: Cost| cost.longest_dequeue,
-        ] {
-            let worst = rows[column..]
-                .iter()
-                .step_by(qdiscs)
-                .max_by_key(|row| call(row.cost));
-            line.extend(
-                worst
-                    .iter()
-                    .flat_map(|row| [call(row.cost).to_string(), row.case.to_string()]),
-            );
+    let by_qdisc = group(&runs, |run| Some(&run.qdisc));
+    let longest = by_qdisc.into_iter().map(|(qdisc, runs)| {
+        let mut line = vec![qdisc.clone()];
+        for call in [LONGEST_ENQUEUE, LONGEST_DEQUEUE] {
+            let calls = runs.iter().filter_map(|run| Some((run.get(call)?, run)));
+            if let Some((cost, run)) = calls.max_by(|a, b| a.0.total_cmp(&b.0)) {
+                line.push(cost.to_string());
+                line.extend(by_labels(&[run], &LABELS).into_keys());
+            }
         }
         line
     });
-    format!(
-        "Instructions per packet above pfifo (ratios are to fq_codel, or with a shaper to cake):\n\n{}\n\n\
-         Instructions in the longest single call:\n\n{}",
-        render(header, means),
-        render(
-            ["qdisc", "enqueue", "when", "dequeue", "when"]
-                .map(String::from)
-                .into(),
-            longest
-        ),
-    )
+    let calls = ["qdisc", "enqueue", "when", "dequeue", "when"].map(String::from);
+    let parts = vec![
+        "Instructions per packet above pfifo (ratios are to fq_codel, or with a shaper to cake):"
+            .into(),
+        markdown(header, means),
+        "Instructions in the longest single call:".into(),
+        markdown(calls.into(), longest),
+    ];
+    with_failures(parts, results)
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Case, Load, Traffic};
     use super::*;
+    use crate::results::{Measurement, Outcome, cost};
 
-    fn row(flows: u32, qdisc: &str, above_pfifo: f64, longest_enqueue: u64) -> Row {
-        Row {
-            case: Case {
-                load: Load::Idle,
-                traffic: Traffic::Churn,
-                flows,
-                size: 600,
-            },
+    fn row(flows: u32, qdisc: &str, above_pfifo: f64, longest_enqueue: u32) -> Run {
+        let mut measurement = Measurement::default();
+        measurement.set(ABOVE_PFIFO, above_pfifo);
+        measurement.set(LONGEST_ENQUEUE, longest_enqueue.into());
+        Run {
+            case: cost::labels("idle", "churn", flows, 600),
             qdisc: qdisc.into(),
-            above_pfifo,
-            cost: Cost {
-                per_packet: 0.0,
-                longest_enqueue,
-                longest_dequeue: 1,
-            },
+            repeat: 0,
+            outcome: Outcome::Measured(measurement),
         }
     }
 
@@ -112,11 +95,9 @@ mod tests {
                 row(flows, "confucius bandwidth 1gbit", 600.0 * scale, 1),
             ]
         };
-        let rows: Vec<_> = case(1, 1.0, 9000)
-            .into_iter()
-            .chain(case(100, 2.0, 700))
-            .collect();
-        let text = tables(&rows, 5).replace(' ', "");
+        let mut results = Results::new("cost", "");
+        results.runs = [case(1, 1.0, 9000), case(100, 2.0, 700)].concat();
+        let text = tables(&results).replace(' ', "");
         assert!(
             text.contains("|idle,churn,1|800|1000|2000|400(0.50×)|600(0.30×)|"),
             "{text}"

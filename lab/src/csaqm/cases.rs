@@ -6,9 +6,10 @@ use std::ops::RangeInclusive;
 use sched::csaqm::function::{Function, GOLD, Point, SILVER};
 use serde::{Deserialize, Serialize};
 
-use super::figures::*;
 use crate::results::Metric;
-use crate::results::metric::UTILISATION;
+use crate::results::metric::{
+    BALANCE, FLOOD_SHARE, QUEUEING_MAX, QUEUEING_MEAN, RESENT, SHARE_ERROR, UTILISATION, VOICE_LOST,
+};
 
 /// The paper's queue has no maximum delay unless it says so.
 const PAPER: &str = "threshold 20ms maxdelay 60s";

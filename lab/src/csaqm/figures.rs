@@ -2,9 +2,8 @@
 //! What a run saw, reduced to figures.
 
 use super::cases::{Group, Sender, Setup};
-use crate::results::metric::UTILISATION;
-pub use crate::results::metric::{
-    BALANCE, FLOOD_SHARE, QUEUEING_MAX, QUEUEING_MEAN, RESENT, SHARE_ERROR, VOICE_LOST,
+use crate::results::metric::{
+    BALANCE, FLOOD_SHARE, QUEUEING_MAX, QUEUEING_MEAN, RESENT, SHARE_ERROR, UTILISATION, VOICE_LOST,
 };
 use crate::results::{Measurement, Series, Timeline};
 use crate::stats;

@@ -5,20 +5,26 @@ mod cases;
 mod figures;
 mod run;
 
-use std::fs;
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::builder::PossibleValuesParser;
+use serde_json::json;
 
-use crate::report;
+use crate::driver::{self, Plan, Planned};
 use crate::report::plot::{Plot, Style};
-use crate::results::{Case, Measurement, Outcome, Results, Run};
-use crate::runner::{self, Runner};
-use crate::stats;
+use crate::results::{Case, Results};
+use crate::scenario::Check;
+use crate::{report, runner};
 use cases::Experiment;
-use run::Job;
+pub use run::Job;
+
+/// Of the experiment, and of the qdisc.
+const NAME: &str = "csaqm";
+
+impl driver::Job for Job {
+    const KIND: &str = NAME;
+}
 
 /// Run the CSAQM paper's experiments
 #[derive(Debug, clap::Args)]
@@ -44,109 +50,67 @@ pub struct Args {
         hide_default_value = true
     )]
     marker: String,
-    /// Where results go
-    #[arg(long, value_name = "DIR", default_value = "lab-results/csaqm")]
-    out: PathBuf,
     #[command(flatten)]
-    runner: runner::Options,
-    #[arg(long, hide = true)]
-    worker: Option<PathBuf>,
+    driver: driver::Options,
+}
+
+/// Makes runs, inside the test VM.
+pub fn work(desk: &Path) -> Result<()> {
+    runner::work(desk, |job: Job| run::run(&job))
 }
 
 /// Gives whether every run finished and every target was met.
 pub fn run(args: &Args) -> Result<bool> {
-    if let Some(desk) = &args.worker {
-        return runner::work(desk, |job: Job| run::run(&job)).map(|()| true);
-    }
     let mut experiments = cases::all();
     experiments.retain(|e| args.sets.is_empty() || args.sets.iter().any(|set| set == e.set));
     experiments.retain(|e| args.only.as_ref().is_none_or(|text| e.name.contains(text)));
     ensure!(!experiments.is_empty(), "--only matches no experiment");
-    let jobs: Vec<Job> = (experiments.iter())
-        .flat_map(|experiment| {
-            (0..args.repeats).map(|repeat| Job {
+    let runs = experiments.iter().flat_map(|experiment| {
+        (0..args.repeats).map(|repeat| Planned {
+            case: Case::default().with("case", &experiment.name),
+            qdisc: NAME.into(),
+            repeat,
+            job: Job {
                 setup: experiment.setup.clone(),
                 phase_seconds: args.seconds,
                 marker_options: args.marker.clone(),
                 repeat,
-            })
+            },
         })
-        .collect();
-    let runner = Runner {
-        directory: &args.out,
-        worker: &["csaqm", "--worker"],
-        options: &args.runner,
-    };
-    let mut outcomes = runner.run::<Job, Measurement>(&jobs)?.into_iter();
-
-    let mut results = Results::new("csaqm", "Sharing by policy from one FIFO.");
+    });
+    let mut plan = Plan::new(NAME, "Sharing by policy from one FIFO.", runs.collect());
     let method = format!(
         "{} s for each run or phase; markers: POLICY {}",
         args.seconds, args.marker
     );
-    results.method.insert("settings".into(), method);
-    let (mut plots, mut verdicts, mut met) = (Vec::new(), String::new(), true);
-    for experiment in &experiments {
-        let runs: Vec<Run> = (0..args.repeats)
-            .zip(&mut outcomes)
-            .map(|(repeat, outcome)| Run {
-                case: Case::default().with("case", &experiment.name),
-                qdisc: "csaqm".into(),
-                repeat,
-                outcome: outcome.map_or_else(Outcome::Failed, Outcome::Measured),
-            })
-            .collect();
-        for (run, why) in report::summary::failures(&Vec::from_iter(&runs)) {
-            verdicts += &format!("FAILED {} #{}: {why}\n", experiment.name, run.repeat);
-        }
-        for (verdict, holds) in judge(experiment, &runs) {
-            verdicts += &format!("{verdict}\n");
-            met &= holds;
-            results
-                .method
-                .insert(format!("check {}", results.method.len()), verdict);
-        }
-        plots.extend(timelines(experiment, &runs));
-        results.runs.extend(runs);
-    }
-    results.save(&args.out.join("results.json"))?;
-    let page = std::path::absolute(args.out.join("report.html"))?;
-    fs::write(&page, report::html_with(&results, &plots)?)
-        .with_context(|| format!("cannot write {}", page.display()))?;
-    writeln!(io::stdout(), "{verdicts}\nReport: {}", page.display())?;
-    Ok(met)
+    plan.results.method.insert("settings".into(), method);
+    let checks = experiments
+        .iter()
+        .flat_map(checks)
+        .collect::<Result<Vec<_>>>()?;
+    let Some(results) = plan.run(&args.driver)? else {
+        return Ok(true);
+    };
+    let plots = Vec::from_iter(experiments.iter().flat_map(|e| timelines(e, &results)));
+    driver::conclude(&results, &checks, &plots, &args.driver.directory(NAME))?
+        .show(&report::with_failures(Vec::new(), &results))
 }
 
-/// Each target against the mean of the repeats. A failed repeat misses them all.
-fn judge(experiment: &Experiment, runs: &[Run]) -> Vec<(String, bool)> {
-    let verdicts = experiment.targets.iter().map(|(metric, range)| {
-        let values: Option<Vec<f64>> = runs.iter().map(|run| run.get(*metric)).collect();
-        let mean = values.as_deref().and_then(stats::mean);
-        let holds = mean.is_some_and(|mean| range.contains(&mean));
-        let target = match range.end().is_finite() {
-            true => format!("at most {}", range.end()),
-            false => format!("at least {}", range.start()),
+fn checks(experiment: &Experiment) -> impl Iterator<Item = Result<Check>> {
+    experiment.targets.iter().map(|(metric, range)| {
+        let (side, bound) = match range.end().is_finite() {
+            true => ("at_most", range.end()),
+            false => ("at_least", range.start()),
         };
-        let mean = mean.map_or("not measured".into(), |mean| format!("{mean:.2}"));
-        let word = if holds { "met   " } else { "MISSED" };
-        (
-            format!(
-                "{word} {}: {} {mean}, {target}",
-                experiment.name,
-                metric.label()
-            ),
-            holds,
-        )
-    });
-    verdicts.collect()
+        let only = json!({"case": experiment.name});
+        Check::with_keys(json!({"metric": metric.key, side: bound, "of": [NAME], "where": only}))
+    })
 }
 
 /// Each subscriber's rate beside its ideal, and the queue's delay, in the first run that finished.
-fn timelines(Experiment { name, setup, .. }: &Experiment, runs: &[Run]) -> Vec<Plot> {
-    let Some(timeline) = runs
-        .iter()
-        .find_map(|run| run.measurement()?.timeline.as_ref())
-    else {
+fn timelines(Experiment { name, setup, .. }: &Experiment, results: &Results) -> Vec<Plot> {
+    let mut runs = (results.runs.iter()).filter(|run| run.case.get("case") == Some(name));
+    let Some(timeline) = runs.find_map(|run| run.measurement()?.timeline.as_ref()) else {
         return Vec::new();
     };
     let mut rates = Plot::new(name, "time (s)", "Mbit/s for each subscriber");

@@ -291,6 +291,10 @@ pub fn run(job: &Job) -> Result<Measurement> {
     senders.members.clear();
     std::thread::sleep(Duration::from_secs(1));
     senders.voice.receive(world.clock)?;
+    ensure!(
+        !senders.voice.arrivals.is_empty(),
+        "no voice packet arrived to time the queue"
+    );
     let one_way = Duration::from_millis(setup.rtt_ms) / 2;
     record.voice_lost = senders.voice.sent as usize - senders.voice.arrivals.len();
     record.queueing = senders.voice.queueing(one_way).collect();

@@ -8,7 +8,7 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::decimals;
 use crate::results::metric::{self, Better};
-use crate::results::{Metric, Outcome, Run};
+use crate::results::{Metric, Run};
 use crate::stats::{self, Estimate};
 
 /// Ratios are to the better of these.
@@ -165,10 +165,7 @@ pub fn by_labels<'a>(runs: &[&'a Run], labels: &[&str]) -> IndexMap<String, Vec<
 
 /// The runs that failed, each with its reason.
 pub fn failures<'a>(runs: &[&'a Run]) -> impl Iterator<Item = (&'a Run, &'a str)> {
-    runs.iter().filter_map(|&run| match &run.outcome {
-        Outcome::Failed(reason) => Some((run, reason.as_str())),
-        Outcome::Measured(_) => None,
-    })
+    runs.iter().filter_map(|&run| Some((run, run.failure()?)))
 }
 
 /// Groups runs by `key`, in the order in which keys first appear. `None` leaves a run out.

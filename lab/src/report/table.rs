@@ -57,7 +57,12 @@ pub fn table_of(results: &Results, by: &[&str], only: &[Metric]) -> String {
         }
     }
     parts.push(summary::KEY.into());
-    let failures: Vec<String> = summary::failures(&runs)
+    with_failures(parts, results)
+}
+
+/// Joins tables, and lists the runs that failed beneath them.
+pub fn with_failures(mut parts: Vec<String>, results: &Results) -> String {
+    let failures: Vec<String> = summary::failures(&Vec::from_iter(&results.runs))
         .map(|(run, why)| format!("FAILED {} {} #{}: {why}", run.qdisc, run.case, run.repeat))
         .collect();
     if !failures.is_empty() {
@@ -65,6 +70,17 @@ pub fn table_of(results: &Results, by: &[&str], only: &[Metric]) -> String {
     }
     // Names come from users' files, and must not drive the terminal.
     (parts.join("\n\n") + "\n").replace(|c: char| c.is_control() && c != '\n', " ")
+}
+
+/// A table in Markdown, for the docs, with names on the left and figures to the right of them.
+pub fn markdown(header: Vec<String>, lines: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::ASCII_MARKDOWN);
+    table.set_header(header).add_rows(lines);
+    for column in table.column_iter_mut().skip(1) {
+        column.set_cell_alignment(CellAlignment::Right);
+    }
+    table.to_string()
 }
 
 /// The rows of `groups`, in as many tables as `metrics` need.

@@ -53,6 +53,22 @@ macro_rules! metrics {
 }
 
 metrics! {
+    /// The share of a probe's time in which Tonopah's verdict was right.
+    ACCURACY = "accuracy_percent", "accuracy", "%", Higher;
+    LATER_ACCURACY = "later_accuracy_percent", "accuracy from the first verdict on", "%", Higher;
+    FIRST_VERDICT = "first_verdict_s", "time to the first verdict", "s", Lower;
+    /// 1 if the probe did not end with the right verdict.
+    WRONG_VERDICT = "wrong_final_verdict", "wrong final verdict", "", Lower;
+    CHANGE_LAG = "change_lag_s", "time to follow a change", "s", Lower;
+    /// 1 if the verdict did not follow a change of qdisc.
+    MISSED_CHANGE = "missed_change", "change not followed", "", Lower;
+    RENO_SHARE = "reno_share_percent", "share against TCP Reno", "%", Neither;
+    /// One enqueue and one dequeue, less pfifo's.
+    ABOVE_PFIFO = "above_pfifo", "cost above pfifo", "instructions", Lower;
+    /// The whole path, from pktgen to the device.
+    PER_PACKET = "per_packet", "cost of the path", "instructions", Lower;
+    LONGEST_ENQUEUE = "longest_enqueue", "longest enqueue", "instructions", Lower;
+    LONGEST_DEQUEUE = "longest_dequeue", "longest dequeue", "instructions", Lower;
     /// Time during which frames arrived more than 190 ms after capture.
     STALL = "stall_ms", "stall", "ms", Lower;
     /// The stall, less that of the same call on the same link without the page.

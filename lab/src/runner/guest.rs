@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Runner, finish, names};
+use super::{Runner, directory_of, finish, names};
 
 /// A guest that spends longer on one job has hung.
 const PATIENCE: Duration = Duration::from_secs(20 * 60);
@@ -41,7 +41,7 @@ impl Guest {
         command.args(["--pdeathsig", "TERM"]);
         if std::env::var_os("CONFUCIUS_VM").is_none() {
             let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-            let shared = desk.ancestors().nth(2).context("a queue has a parent")?;
+            let shared = directory_of(&desk)?;
             command.arg(checkout.join("scripts/vm"));
             if let Some(kernel) = &runner.options.kernel {
                 command.args(["--kernel", kernel]);
@@ -66,7 +66,9 @@ impl Guest {
             (Some(status), None, _) => {
                 return Ok(State::Broken(format!("the test VM failed ({status})")));
             }
-            (Some(status), Some(_), _) => format!("the kernel warned or the VM stopped ({status})"),
+            (Some(status), Some(_), _) => {
+                format!("the kernel warned or the VM stopped ({status}); see its console above")
+            }
             (None, Some(job), Some((known, since))) if job == known => {
                 if since.elapsed() < PATIENCE {
                     return Ok(State::Working(1));

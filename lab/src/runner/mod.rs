@@ -32,6 +32,7 @@ pub type Done<R> = std::result::Result<R, String>;
 
 /// The flags of every command that runs jobs.
 #[derive(Clone, Debug, clap::Args)]
+#[group(id = "runner")]
 pub struct Options {
     /// Run this many VMs side by side
     #[arg(long, value_name = "N", default_value_t = 2)]
@@ -58,15 +59,11 @@ pub struct Runner<'a> {
 
 impl Runner<'_> {
     /// Gives the result of each job, in order. Jobs that are equal run once, so number repeats.
-    pub fn run<J: Serialize, R: DeserializeOwned>(&self, jobs: &[J]) -> Result<Vec<Done<R>>> {
-        self.run_again(jobs, |_| false)
-    }
-
-    /// As [`Runner::run`], but never keeps the earlier result of a job that is `stale`.
-    pub fn run_again<J: Serialize, R: DeserializeOwned>(
+    /// An earlier result is never kept for a job whose index is `stale`.
+    pub fn run<J: Serialize, R: DeserializeOwned>(
         &self,
         jobs: &[J],
-        stale: impl Fn(&J) -> bool,
+        stale: impl Fn(usize) -> bool,
     ) -> Result<Vec<Done<R>>> {
         let shown = self.directory.display();
         fs::create_dir_all(self.directory.join("runs"))
@@ -88,6 +85,7 @@ impl Runner<'_> {
             let text = serde_json::to_vec(job)?;
             let mut digest = DefaultHasher::new();
             digest.write(&text);
+            digest.write(self.worker.concat().as_bytes());
             digest.write(
                 self.options
                     .kernel
@@ -97,7 +95,7 @@ impl Runner<'_> {
             );
             let name = format!("{index:07}-{:016x}", digest.finish());
             let result = result_path(&queue, &name);
-            if result.exists() && (!keep || stale(job)) {
+            if result.exists() && (!keep || stale(index)) {
                 fs::remove_file(&result)?;
             }
             if !result.exists() {
@@ -154,6 +152,11 @@ impl Runner<'_> {
             }
         }
     }
+}
+
+/// The [`Runner::directory`] that a guest's desk lies in.
+pub fn directory_of(desk: &Path) -> Result<&Path> {
+    desk.ancestors().nth(2).context("a queue has a parent")
 }
 
 fn names(directory: &Path) -> Result<Vec<String>> {

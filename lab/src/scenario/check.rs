@@ -51,6 +51,7 @@ fn usual_peers() -> Vec<String> {
 enum Statistic {
     #[default]
     Mean,
+    Median,
     Max,
     Min,
     /// The percentage of runs in which the metric is zero.
@@ -110,6 +111,12 @@ fn short(number: f64) -> String {
 }
 
 impl Check {
+    /// A check of a built-in experiment, with the keys that a `[[check]]` has in a file.
+    pub fn with_keys(keys: serde_json::Value) -> Result<Self> {
+        let check: Self = serde_json::from_value(keys)?;
+        check.validate().map(|()| check)
+    }
+
     pub fn validate(&self) -> Result<()> {
         for key in [&self.metric].into_iter().chain(&self.versus_metric) {
             check_metric(key)?;
@@ -169,6 +176,7 @@ impl Check {
         let values = samples.iter().copied();
         match self.statistic {
             Statistic::Mean => stats::mean(samples),
+            Statistic::Median => stats::percentile(samples, 50.0),
             Statistic::Max => values.reduce(f64::max),
             Statistic::Min => values.reduce(f64::min),
             Statistic::ZeroPercent => {
@@ -244,6 +252,7 @@ impl Check {
 
         let mut text = match self.statistic {
             Statistic::Mean => format!("{} {}", short(ours), metric.unit),
+            Statistic::Median => format!("at its median {} {}", short(ours), metric.unit),
             Statistic::Max => format!("at its highest {} {}", short(ours), metric.unit),
             Statistic::Min => format!("at its lowest {} {}", short(ours), metric.unit),
             Statistic::ZeroPercent => format!("is zero in {}% of runs", short(ours)),

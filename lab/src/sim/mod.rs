@@ -30,6 +30,7 @@ pub const METHOD: &str = "simulated on the host, with models of TCP and of the o
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[group(id = "simulation")]
+#[group(id = "sim")]
 pub struct Options {
     /// Run on the host, on a virtual clock, in place of the test VM
     #[arg(long, conflicts_with_all = ["kernel", "redo", "resume"])]

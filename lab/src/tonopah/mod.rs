@@ -7,18 +7,21 @@ mod run;
 
 use std::fs;
 use std::hash::{DefaultHasher, Hasher};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::PossibleValuesParser;
 use clap::value_parser;
-use serde_json::json;
 
-use crate::runner::{self, Runner};
-use figures::Runs;
-use run::{Job, Measured};
+use crate::driver::{self, Plan, Planned};
+pub use crate::results::probe::Job;
+use crate::results::probe::{DESCRIPTION, NAME};
+use crate::runner;
+
+impl driver::Job for Job {
+    const KIND: &str = NAME;
+}
 
 /// Run the Tonopah paper's experiments
 #[derive(Debug, clap::Args)]
@@ -59,31 +62,32 @@ pub struct Args {
     /// Test this build of tonopah's example both_ends [default: build the checkout's]
     #[arg(long, value_name = "FILE")]
     program: Option<PathBuf>,
-    /// Where results go
-    #[arg(long, value_name = "DIR", default_value = "lab-results/tonopah")]
-    out: PathBuf,
     #[command(flatten)]
-    runner: runner::Options,
-    #[arg(long, hide = true)]
-    worker: Option<PathBuf>,
+    driver: driver::Options,
+}
+
+/// Makes runs, inside the test VM.
+pub fn work(desk: &Path) -> Result<()> {
+    // Paging a program in from the host would make virtual time leap.
+    let program = Path::new("/run").join(NAME);
+    fs::copy(runner::directory_of(desk)?.join(NAME), &program)?;
+    runner::work(desk, |job: Job| Ok(job.figures(&run::run(&program, &job)?)))
 }
 
 /// Gives whether every run finished and every target was met.
 pub fn run(args: &Args) -> Result<bool> {
-    if let Some(desk) = &args.worker {
-        // Paging a program in from the host would make virtual time leap.
-        let program = Path::new("/run/tonopah");
-        fs::copy(args.program.as_ref().context("no program")?, program)?;
-        return runner::work(desk, |job: Job| run::run(program, &job)).map(|()| true);
-    }
     let (rates, cells) = (args.rate.len(), args.rate.len() * args.rtt.len());
     ensure!(
         [1, rates, cells].contains(&args.seconds.len()),
         "--seconds takes one length, or one for each of the {rates} rates or the {cells} cells"
     );
-    let (program, build) = stage_program(args)?;
-    let mut jobs = Vec::new();
-    for case in cases::select(&args.sets) {
+    let directory = args.driver.directory(NAME);
+    let build = match args.driver.dry_run {
+        true => 0,
+        false => stage_program(args.program.clone().map_or_else(build, Ok)?, &directory)?,
+    };
+    let (cases, mut jobs) = (cases::select(&args.sets), Vec::new());
+    for case in &cases {
         let mut lengths = args.seconds.iter().cycle();
         for &rtt_ms in &args.rtt {
             for (&mbps, &seconds) in args.rate.iter().zip(&mut lengths) {
@@ -98,56 +102,39 @@ pub fn run(args: &Args) -> Result<bool> {
             }
         }
     }
-    let program = program
-        .to_str()
-        .context("the directory's name is not UTF-8")?;
-    let worker = &["tonopah", "--program", program, "--worker"];
-    let outcomes = Runner {
-        directory: &args.out,
-        worker,
-        options: &args.runner,
-    }
-    .run::<Job, Measured>(&jobs)?;
+    let runs = jobs.into_iter().map(|job| Planned {
+        case: job.labels(),
+        qdisc: job.case.qdisc.clone(),
+        repeat: job.repeat,
+        job,
+    });
+    let checks = cases::checks(&cases)?;
+    let Some(results) = Plan::new(NAME, DESCRIPTION, runs.collect()).run(&args.driver)? else {
+        return Ok(true);
+    };
 
-    let runs = Runs(jobs.into_iter().zip(outcomes).collect());
-    let stored = runs
-        .0
-        .iter()
-        .map(|(job, outcome)| json!({"job": job, "outcome": outcome}));
-    let stored = json!({"format": "tonopah", "version": 1, "runs": Vec::from_iter(stored)});
-    let (checks, met) = runs.checks();
-    let text = runs.tables(&args.rtt, &args.rate) + &checks;
-    let mut files = vec![
-        ("runs.json", stored.to_string()),
-        ("tables.md", text.clone()),
-    ];
-    if let Some(plot) = runs.plot() {
-        files.push(("change.svg", plot.svg()?));
+    let (tables, plot) = (figures::tables(&results), figures::plot(&results));
+    let conclusion = driver::conclude(&results, &checks, plot.as_slice(), &directory)?;
+    let text = format!("{tables}\n```text\n{}```\n", conclusion.verdicts);
+    driver::write(&directory.join("tables.md"), &text)?;
+    if let Some(plot) = plot {
+        driver::write(&directory.join("change.svg"), &plot.svg()?)?;
     }
-    for (name, contents) in files {
-        let path = args.out.join(name);
-        fs::write(&path, contents).with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    writeln!(io::stdout(), "{text}\nResults: {}", args.out.display())?;
-    Ok(met)
+    conclusion.show(&tables)
 }
 
-/// Copies the command to where the guests see it. Gives that path, and a digest of the command.
-fn stage_program(args: &Args) -> Result<(PathBuf, u64)> {
-    let source = args.program.clone().map_or_else(build, Ok)?;
+/// Copies the command to where the guests see it, and gives a digest of it.
+fn stage_program(source: PathBuf, directory: &Path) -> Result<u64> {
     let bytes = fs::read(&source).with_context(|| format!("cannot read {}", source.display()))?;
     let mut digest = DefaultHasher::new();
     digest.write(&bytes);
-    fs::create_dir_all(&args.out)
-        .with_context(|| format!("cannot create {}", args.out.display()))?;
-    let (source, copy) = (
-        source.canonicalize()?,
-        args.out.canonicalize()?.join("tonopah"),
-    );
-    if source != copy {
-        fs::copy(source, &copy)?;
+    fs::create_dir_all(directory)
+        .with_context(|| format!("cannot create {}", directory.display()))?;
+    let copy = directory.canonicalize()?.join(NAME);
+    if source.canonicalize()? != copy {
+        fs::copy(source, copy)?;
     }
-    Ok((copy, digest.finish()))
+    Ok(digest.finish())
 }
 
 /// Builds the command next to this program.

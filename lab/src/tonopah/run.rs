@@ -1,20 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! One probe, inside the test VM.
 
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Command, Stdio};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use serde::{Deserialize, Serialize};
 
-use super::cases::Case;
 use crate::net::qdisc::Bottleneck;
-use crate::net::{Direction, Layout, Path, far_address, home_address};
+use crate::net::{Direction, Layout, Path, Transfer, far_address, home_address};
+use crate::results::probe::{Job, Measured};
 use crate::stats;
 
 /// The paper's cross traffic has this long to fill the link.
@@ -23,87 +18,12 @@ const HEAD_START: Duration = Duration::from_secs(4);
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(83);
 const FRAME: u32 = 1514;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Job {
-    pub case: Case,
-    pub rtt_ms: u32,
-    pub mbps: u32,
-    pub seconds: u32,
-    pub repeat: u32,
-    /// Keeps one build's results from being taken for another's.
-    pub build: u64,
-}
-
-/// The part of `tonopah probe --json` that the lab uses.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Report {
-    pub fair_queuing: Option<bool>,
-    pub throughput_mbps: f64,
-    pub queueing_delay_ms: Option<f64>,
-    pub loss_percent: f64,
-    pub timeline: Vec<Moment>,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Moment {
-    pub time_s: f64,
-    pub fair_queuing: Option<bool>,
-    pub queueing_delay_ms: Option<f64>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Measured {
-    pub report: Report,
-    /// The qdisc's mean backlog over the link's rate: a delay that does not rest on the probe's word.
-    pub backlog_ms: f64,
-    pub cross_mbps: f64,
-    /// When the qdisc was replaced, on the report's clock.
-    pub changed_s: Option<f64>,
-}
-
 /// A TCP Reno flow through the bottleneck.
-struct Cross {
-    ends: [TcpStream; 2],
-    received: Arc<AtomicU64>,
-}
-
-impl Cross {
-    fn start(path: &Path) -> Result<Self> {
-        let listener = path
-            .sink()
-            .enter(|| TcpListener::bind((home_address(1), 0)))?;
-        let sender = path
-            .source()
-            .enter(|| TcpStream::connect(listener.local_addr()?))?;
-        socket2::SockRef::from(&sender).set_tcp_congestion(b"reno")?;
-        let receiver = listener.accept()?.0;
-        let received = Arc::new(AtomicU64::new(0));
-        let (mut writer, mut reader, count) =
-            (sender.try_clone()?, receiver.try_clone()?, received.clone());
-        thread::spawn(move || while writer.write_all(&[0; 1 << 16]).is_ok() {});
-        thread::spawn(move || {
-            let mut buffer = vec![0; 1 << 20];
-            while let Ok(bytes @ 1..) = reader.read(&mut buffer) {
-                count.fetch_add(bytes as u64, Relaxed);
-                // Waking for every packet would slow the emulator.
-                sleep(Duration::from_millis(2));
-            }
-        });
-        sleep(HEAD_START);
-        Ok(Self {
-            ends: [sender, receiver],
-            received,
-        })
-    }
-}
-
-impl Drop for Cross {
-    fn drop(&mut self) {
-        for end in &self.ends {
-            let _ = socket2::SockRef::from(end).set_linger(Some(Duration::ZERO));
-            let _ = end.shutdown(Shutdown::Both);
-        }
-    }
+fn start_cross_traffic(path: &Path) -> Result<Transfer> {
+    let sink = (path.sink(), home_address(1));
+    let transfer = Transfer::start(path.source(), sink, "reno", Duration::from_millis(2))?;
+    sleep(HEAD_START);
+    Ok(transfer)
 }
 
 fn bottleneck(qdisc: &str, device: &'static str, job: &Job) -> Bottleneck {
@@ -141,12 +61,8 @@ pub fn run(program: &std::path::Path, job: &Job) -> Result<Measured> {
     }
 
     let address = format!("{}:4433", far_address(1));
-    let cross = case.cross.then(|| Cross::start(&path)).transpose()?;
-    let cross_bytes = || {
-        cross
-            .as_ref()
-            .map_or(0, |cross| cross.received.load(Relaxed))
-    };
+    let cross = case.cross.then(|| start_cross_traffic(&path)).transpose()?;
+    let cross_bytes = || cross.as_ref().map_or(0, Transfer::received);
 
     let mut command = Command::new(program);
     command.args(["--listen", &address, "--netns", &path.home().handle()]);
