@@ -40,6 +40,10 @@ impl Boot {
         }
         self.silent_boots += 1;
         let mut command = Command::new("scripts/vm");
+        // The guest has a /tmp of its own.
+        if let Some(directory) = std::env::current_exe()?.parent() {
+            command.arg("--rw").arg(directory);
+        }
         command.args(self.arguments).arg("--");
         command.arg(std::env::current_exe()?).arg("--guest");
         command.args(&self.waiting).stdin(Stdio::null());
