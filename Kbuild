@@ -6,6 +6,8 @@ MODULES := $(basename $(notdir $(wildcard $(src)/src/sch_*.rs)))
 obj-m := $(MODULES:=.o)
 $(foreach module,$(MODULES),$(eval $(module)-y := src/$(module).o src/qdisc/shim.o))
 
+ccflags-y := $(shell $(src)/scripts/kbuild/probe $(srctree)/include $(src)/src/qdisc/compat.h)
+
 ifdef CONFUCIUS_TESTING
 obj-m += sch_stopwatch.o
 sch_stopwatch-y := src/qdisc/stopwatch.o

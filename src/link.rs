@@ -3,36 +3,58 @@
 //! The shaper's options, to and from netlink. Every qdisc that shapes gives them the same numbers.
 
 use crate::qdisc::bindings::*;
-use crate::qdisc::{Attribute, Error, Writer};
+use crate::qdisc::{Attribute, Error, Rule, Writer};
 use crate::sched::shaper::{Framing, Link};
+use core::ffi::CStr;
+
+const BANDWIDTH: &CStr = c"bandwidth must be from 8Kbit to 400Gbit, or unlimited";
+
+#[rustfmt::skip]
+pub(crate) const POLICY: &[Rule] = &[
+    Rule::pad(TCA_CONFUCIUS_PAD),
+    Rule::u64(TCA_CONFUCIUS_BANDWIDTH, 0..=CONFUCIUS_BANDWIDTH_MAX, BANDWIDTH),
+    Rule::i32(TCA_CONFUCIUS_OVERHEAD, CONFUCIUS_OVERHEAD_MIN..=CONFUCIUS_OVERHEAD_MAX as i32,
+        c"overhead must be from -64 to 256 bytes"),
+    Rule::flag(TCA_CONFUCIUS_RAW, c"raw must be 0 or 1"),
+    Rule::u32(TCA_CONFUCIUS_MPU, 0..=CONFUCIUS_MPU_MAX, c"mpu must be from 0 to 256 bytes"),
+    Rule::u32(TCA_CONFUCIUS_FRAMING, 0..=CONFUCIUS_FRAMING_PTM, c"framing must be from 0 to 2"),
+    Rule::flag(TCA_CONFUCIUS_INGRESS, c"ingress must be 0 or 1"),
+];
+
+/// Options of the queue behind the shaper, which each qdisc applies itself.
+#[rustfmt::skip]
+pub(crate) const QUEUE_POLICY: &[Rule] = &[
+    Rule::u32(TCA_CONFUCIUS_LIMIT, CONFUCIUS_LIMIT_MIN..=CONFUCIUS_LIMIT_MAX,
+        c"limit must be from 1 to 1000000 packets"),
+    Rule::u32(TCA_CONFUCIUS_MEMLIMIT, CONFUCIUS_MEMLIMIT_MIN..=CONFUCIUS_MEMLIMIT_MAX,
+        c"memlimit must be from 16Kb to 1Gb"),
+    Rule::flag(TCA_CONFUCIUS_ECN, c"ecn must be 0 or 1"),
+    Rule::flag(TCA_CONFUCIUS_SPLIT_GSO, c"split-gso must be 0 or 1"),
+    Rule::flag(TCA_CONFUCIUS_WASH, c"wash must be 0 or 1"),
+];
 
 /// Applies an attribute that the qdisc does not know itself.
 pub(crate) fn parse(link: &mut Link, attribute: Attribute<'_>) -> Result<(), Error> {
     match attribute.kind {
+        TCA_CONFUCIUS_PAD => {}
         TCA_CONFUCIUS_BANDWIDTH => {
-            let message = c"bandwidth must be from 8Kbit to 400Gbit, or unlimited";
-            let range = CONFUCIUS_BANDWIDTH_MIN.into()..=CONFUCIUS_BANDWIDTH_MAX;
-            link.rate = attribute
-                .u64(0..=0, message)
-                .or(attribute.u64(range, message))?;
+            link.rate = attribute.u64();
+            // A policy's range can have no gap.
+            if (1..CONFUCIUS_BANDWIDTH_MIN.into()).contains(&link.rate) {
+                return Err(Error::invalid(BANDWIDTH));
+            }
         }
-        TCA_CONFUCIUS_OVERHEAD => {
-            let range = CONFUCIUS_OVERHEAD_MIN..=CONFUCIUS_OVERHEAD_MAX as i32;
-            link.overhead = attribute.i32(range, c"overhead must be from -64 to 256 bytes")?;
-        }
-        TCA_CONFUCIUS_MPU => {
-            link.mpu = attribute.u32(0..=CONFUCIUS_MPU_MAX, c"mpu must be from 0 to 256 bytes")?
-        }
+        TCA_CONFUCIUS_OVERHEAD => link.overhead = attribute.i32(),
+        TCA_CONFUCIUS_MPU => link.mpu = attribute.u32(),
         TCA_CONFUCIUS_FRAMING => {
-            link.framing =
-                match attribute.u32(0..=CONFUCIUS_FRAMING_PTM, c"framing must be from 0 to 2")? {
-                    CONFUCIUS_FRAMING_ATM => Framing::Atm,
-                    CONFUCIUS_FRAMING_PTM => Framing::Ptm,
-                    _ => Framing::None,
-                };
+            link.framing = match attribute.u32() {
+                CONFUCIUS_FRAMING_ATM => Framing::Atm,
+                CONFUCIUS_FRAMING_PTM => Framing::Ptm,
+                _ => Framing::None,
+            };
         }
-        TCA_CONFUCIUS_RAW => link.raw = attribute.flag(c"raw must be 0 or 1")?,
-        TCA_CONFUCIUS_INGRESS => link.ingress = attribute.flag(c"ingress must be 0 or 1")?,
+        TCA_CONFUCIUS_RAW => link.raw = attribute.flag(),
+        TCA_CONFUCIUS_INGRESS => link.ingress = attribute.flag(),
         _ => return Err(Error::UNKNOWN),
     }
     Ok(())

@@ -13,7 +13,10 @@ mod sched;
 
 use options::Settings;
 use qdisc::bindings::{self as uapi, tc_confucius_flow_stats, tc_confucius_qdisc_stats};
-use qdisc::{Attribute, ClassView, Dropper, Error, KernelMemory, Next, Owned, Qdisc, Skb, Writer};
+use qdisc::{
+    try_init, vtable, Attribute, ClassView, Error, Init, KernelMemory, Ledger, Next, Owned, Qdisc,
+    Rule, Skb, Writer,
+};
 use sched::confucius::{self, Config, Shaped};
 use sched::flowkey::Hasher;
 use sched::packet::{DropReason, Held, Packet, Queue};
@@ -28,9 +31,6 @@ qdisc::qdisc_module! {
 
 type Scheduler = sched::confucius::Scheduler<Skb, KernelMemory>;
 
-/// An aggregate is split if the link would take more than 1/4,096 s, about 250 µs, to send it.
-const SPLIT_SHIFT: u32 = 12;
-
 struct Confucius {
     queue: Shaped<Owned<Scheduler>>,
     split_gso: bool,
@@ -38,38 +38,32 @@ struct Confucius {
 }
 
 #[inline(never)]
-fn new_scheduler(config: Config) -> Result<Owned<Scheduler>, Error> {
+fn new_scheduler(config: Config, memory: &KernelMemory) -> Result<Owned<Scheduler>, Error> {
     let hasher = Hasher([(); 10].map(|()| qdisc::random()));
-    Scheduler::new(config, hasher)
-        .and_then(Owned::new)
-        .ok_or(Error::NO_MEMORY)
+    let scheduler = Scheduler::new_in(config, hasher, memory).ok_or(Error::NO_MEMORY)?;
+    Owned::new(scheduler, memory)
 }
 
-fn discard(dropper: &mut Dropper) -> impl FnMut(Skb, DropReason) + '_ {
-    |skb, _| dropper.drop(skb)
+fn discard<'a, 'b>(ledger: &'a mut Ledger<'b>) -> impl FnMut(Skb, DropReason) + use<'a, 'b> {
+    |skb, reason| ledger.drop(skb, reason)
 }
 
 impl Confucius {
-    fn is_too_long(&self, skb: &Skb) -> bool {
-        // Without a shaper, the throughput is all that is known of the link. It errs on the low side.
-        let rate = match self.queue.shaper.link().rate {
+    /// Without a shaper, the throughput is all that is known of the link. It errs on the low side.
+    fn rate(&self) -> u64 {
+        match self.queue.shaper.link().rate {
             0 => self.queue.scheduler.throughput(),
             rate => rate,
-        };
-        u64::from(skb.size()) > rate >> SPLIT_SHIFT
+        }
     }
 
     /// Kept apart, because its loop would cost every other packet registers.
     #[inline(never)]
-    fn enqueue_segments(&mut self, now: u64, hash: u32, skb: Skb, dropper: &mut Dropper) -> bool {
-        let mut segments = match skb.split() {
-            Ok(segments) => segments,
-            Err(skb) => {
-                dropper.drop(skb);
-                return true;
-            }
+    fn enqueue_segments(&mut self, now: u64, hash: u32, skb: Skb, ledger: &mut Ledger<'_>) -> bool {
+        let Some(mut segments) = ledger.split(skb) else {
+            return true;
         };
-        let (mut lost, mut discard) = (false, discard(dropper));
+        let (mut lost, mut discard) = (false, discard(ledger));
         while let Some(skb) = segments.pop() {
             lost |= self.queue.enqueue(now, hash, skb, &mut discard);
         }
@@ -77,9 +71,10 @@ impl Confucius {
     }
 }
 
+#[vtable]
 impl Qdisc for Confucius {
     const NAME: &'static str = "confucius";
-    const HAS_CLASSES: bool = true;
+    const POLICY: &'static [&'static [Rule]] = &[options::POLICY, link::POLICY, link::QUEUE_POLICY];
 
     type Settings = Settings;
     /// A scheduler with a table of the new size; after the change, the old one.
@@ -95,15 +90,17 @@ impl Qdisc for Confucius {
         settings.dump(writer);
     }
 
-    fn new(settings: &Settings) -> Result<Self, Error> {
+    fn new(settings: &Settings, memory: &KernelMemory) -> impl Init<Self, Error> {
         let mut shaper = Shaper::default();
         shaper.set_link(qdisc::now(), settings.link);
-        let scheduler = new_scheduler(settings.for_scheduler())?;
-        Ok(Self {
-            queue: Shaped { scheduler, shaper },
+        try_init!(Self {
+            queue: Shaped {
+                scheduler: new_scheduler(settings.for_scheduler(), memory)?,
+                shaper,
+            },
             split_gso: settings.split_gso,
             wash: settings.wash,
-        })
+        }? Error)
     }
 
     fn settings(&self) -> Settings {
@@ -115,18 +112,25 @@ impl Qdisc for Confucius {
         }
     }
 
-    fn prepare(old: &Settings, new: &Settings) -> Result<Self::Spare, Error> {
+    fn prepare(
+        old: &Settings,
+        new: &Settings,
+        memory: &KernelMemory,
+    ) -> Result<Self::Spare, Error> {
         let buckets = new.config.buckets;
         let resized = || {
-            new_scheduler(Config {
-                buckets,
-                ..old.config
-            })
+            new_scheduler(
+                Config {
+                    buckets,
+                    ..old.config
+                },
+                memory,
+            )
         };
         (buckets != old.config.buckets).then(resized).transpose()
     }
 
-    fn change(&mut self, settings: &Settings, spare: &mut Self::Spare, dropper: &mut Dropper) {
+    fn change(&mut self, settings: &Settings, spare: &mut Self::Spare, ledger: &mut Ledger<'_>) {
         let now = qdisc::now();
         if let Some(resized) = spare {
             resized.take_over(now, &mut self.queue.scheduler);
@@ -134,39 +138,35 @@ impl Qdisc for Confucius {
         }
         self.queue
             .scheduler
-            .configure(settings.for_scheduler(), &mut discard(dropper));
+            .configure(settings.for_scheduler(), &mut discard(ledger));
         self.queue.shaper.set_link(now, settings.link);
         (self.split_gso, self.wash) = (settings.split_gso, settings.wash);
     }
 
-    fn held(&self) -> Held {
-        self.queue.scheduler.held()
-    }
-
     #[inline(always)]
-    fn enqueue(&mut self, mut skb: Skb, dropper: &mut Dropper) -> bool {
+    fn enqueue(&mut self, mut skb: Skb, ledger: &mut Ledger<'_>) -> bool {
         let now = qdisc::now();
         if self.wash {
             skb.clear_dscp();
         }
         let hash = skb.flow_hash(self.queue.scheduler.hasher());
-        if skb.is_aggregate() && self.split_gso && self.is_too_long(&skb) {
-            return self.enqueue_segments(now, hash, skb, dropper);
+        if skb.is_aggregate() && self.split_gso && ledger.should_split(&skb, self.rate()) {
+            return self.enqueue_segments(now, hash, skb, ledger);
         }
-        let mut discard = discard(dropper);
+        let mut discard = discard(ledger);
         self.queue.enqueue(now, hash, skb, &mut discard)
     }
 
     #[inline(always)]
-    fn dequeue(&mut self, dropper: &mut Dropper) -> Next {
-        match self.queue.dequeue(qdisc::now(), &mut discard(dropper)) {
+    fn dequeue(&mut self, ledger: &mut Ledger<'_>) -> Next {
+        match self.queue.dequeue(qdisc::now(), &mut discard(ledger)) {
             confucius::Next::Packet(skb) => Next::Packet(skb),
             confucius::Next::Wait(until) => Next::Wait(until),
         }
     }
 
-    fn reset(&mut self, dropper: &mut Dropper) {
-        self.queue.scheduler.purge(|skb| dropper.drop(skb));
+    fn reset(&mut self, ledger: &mut Ledger<'_>) {
+        self.queue.scheduler.purge(|skb| ledger.discard(skb));
     }
 
     fn stats(&mut self) -> tc_confucius_qdisc_stats {

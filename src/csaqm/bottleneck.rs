@@ -3,14 +3,24 @@
 //! The csaqm qdisc: the queue and the shaper.
 
 use crate::qdisc::bindings::*;
-use crate::qdisc::{self, Attribute, Dropper, Error, KernelMemory, Next, Qdisc, Skb, Writer};
+use crate::qdisc::{
+    self, try_init, vtable, Attribute, Error, Init, KernelMemory, Ledger, Next, Qdisc, Rule, Skb,
+    Writer,
+};
 use crate::sched::csaqm::field;
 use crate::sched::csaqm::queue::{Config, Csaqm};
-use crate::sched::packet::{Held, Packet};
+use crate::sched::packet::{DropReason, Packet};
 use crate::sched::shaper::{Link, Shaper};
 
-/// An aggregate is split if it takes over 1/4,096 s to send, since it is marked or dropped whole.
-const SPLIT_SHIFT: u32 = 12;
+#[rustfmt::skip]
+const POLICY: &[Rule] = &[
+    Rule::u32(TCA_CSAQM_THRESHOLD, CSAQM_THRESHOLD_MIN..=CSAQM_THRESHOLD_MAX,
+        c"threshold must be from 100us to 10s"),
+    // `check` holds it to the threshold, and so to its least.
+    Rule::u32(TCA_CSAQM_MAX_DELAY, 0..=CSAQM_MAX_DELAY_MAX, c"maxdelay must be at most 60s"),
+    Rule::u32(TCA_CSAQM_UPDATE, CSAQM_UPDATE_MIN..=CSAQM_UPDATE_MAX,
+        c"update must be from 10us to 1s"),
+];
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Settings {
@@ -26,17 +36,18 @@ pub(crate) struct Bottleneck {
     settings: Settings,
 }
 
-impl Bottleneck {
-    fn apply(&mut self, settings: &Settings, mut drop: impl FnMut(Skb)) {
-        self.settings = *settings;
-        self.shaper.set_link(qdisc::now(), settings.link);
-        self.queue
-            .configure(settings.config, settings.link.rate, &mut drop);
-    }
+#[inline(never)]
+fn new_queue(settings: &Settings, memory: &KernelMemory) -> Option<Csaqm<Skb, KernelMemory>> {
+    let mut queue = Csaqm::new_in(settings.config, qdisc::random(), memory)?;
+    queue.configure(settings.config, settings.link.rate, &mut drop);
+    Some(queue)
 }
 
+#[vtable]
 impl Qdisc for Bottleneck {
     const NAME: &'static str = "csaqm";
+    const POLICY: &'static [&'static [Rule]] =
+        &[POLICY, crate::link::POLICY, crate::link::QUEUE_POLICY];
 
     type Settings = Settings;
     type Spare = ();
@@ -46,32 +57,14 @@ impl Qdisc for Bottleneck {
     fn parse(settings: &mut Settings, attribute: Attribute<'_>) -> Result<(), Error> {
         let config = &mut settings.config;
         match attribute.kind {
-            TCA_CONFUCIUS_PAD => {}
-            TCA_CSAQM_THRESHOLD => {
-                let range = CSAQM_THRESHOLD_MIN..=CSAQM_THRESHOLD_MAX;
-                config.threshold_us =
-                    attribute.u32(range, c"threshold must be from 100us to 10s")?;
-            }
-            // `check` holds it to the threshold, and so to its least.
-            TCA_CSAQM_MAX_DELAY => {
-                config.max_delay_us =
-                    attribute.u32(0..=CSAQM_MAX_DELAY_MAX, c"maxdelay must be at most 60s")?;
-            }
-            TCA_CSAQM_UPDATE => {
-                let range = CSAQM_UPDATE_MIN..=CSAQM_UPDATE_MAX;
-                config.update_us = attribute.u32(range, c"update must be from 10us to 1s")?;
-            }
-            TCA_CONFUCIUS_LIMIT => config.limit = super::parse_limit(attribute)?,
-            TCA_CONFUCIUS_MEMLIMIT => {
-                let message = c"memlimit must be from 16Kb to 1Gb";
-                config.memlimit =
-                    attribute.u32(CONFUCIUS_MEMLIMIT_MIN..=CONFUCIUS_MEMLIMIT_MAX, message)?;
-            }
-            TCA_CONFUCIUS_ECN => config.ecn = attribute.flag(c"ecn must be 0 or 1")?,
-            TCA_CONFUCIUS_WASH => settings.wash = attribute.flag(c"wash must be 0 or 1")?,
-            TCA_CONFUCIUS_SPLIT_GSO => {
-                settings.keep_aggregates = !attribute.flag(c"split-gso must be 0 or 1")?
-            }
+            TCA_CSAQM_THRESHOLD => config.threshold_us = attribute.u32(),
+            TCA_CSAQM_MAX_DELAY => config.max_delay_us = attribute.u32(),
+            TCA_CSAQM_UPDATE => config.update_us = attribute.u32(),
+            TCA_CONFUCIUS_LIMIT => config.limit = attribute.u32(),
+            TCA_CONFUCIUS_MEMLIMIT => config.memlimit = attribute.u32(),
+            TCA_CONFUCIUS_ECN => config.ecn = attribute.flag(),
+            TCA_CONFUCIUS_WASH => settings.wash = attribute.flag(),
+            TCA_CONFUCIUS_SPLIT_GSO => settings.keep_aggregates = !attribute.flag(),
             _ => crate::link::parse(&mut settings.link, attribute)?,
         }
         Ok(())
@@ -103,53 +96,52 @@ impl Qdisc for Bottleneck {
         );
     }
 
-    fn new(settings: &Settings) -> Result<Self, Error> {
-        let queue = Csaqm::new(settings.config, qdisc::random()).ok_or(Error::NO_MEMORY)?;
-        let mut new = Self {
-            queue,
-            shaper: Shaper::default(),
+    fn new(settings: &Settings, memory: &KernelMemory) -> impl Init<Self, Error> {
+        let mut shaper = Shaper::default();
+        shaper.set_link(qdisc::now(), settings.link);
+        try_init!(Self {
+            queue: new_queue(settings, memory).ok_or(Error::NO_MEMORY)?,
+            shaper: shaper,
             settings: *settings,
-        };
-        new.apply(settings, drop);
-        Ok(new)
+        }? Error)
     }
 
     fn settings(&self) -> Settings {
         self.settings
     }
 
-    fn change(&mut self, settings: &Settings, (): &mut (), dropper: &mut Dropper) {
-        self.apply(settings, |skb| dropper.drop(skb));
-    }
-
-    fn held(&self) -> Held {
-        self.queue.held()
+    fn change(&mut self, settings: &Settings, (): &mut (), ledger: &mut Ledger<'_>) {
+        self.settings = *settings;
+        self.shaper.set_link(qdisc::now(), settings.link);
+        let mut drop = |skb| ledger.drop(skb, DropReason::Overlimit);
+        self.queue
+            .configure(settings.config, settings.link.rate, &mut drop);
     }
 
     #[inline(always)]
-    fn enqueue(&mut self, skb: Skb, dropper: &mut Dropper) -> bool {
+    fn enqueue(&mut self, skb: Skb, ledger: &mut Ledger<'_>) -> bool {
         let now = qdisc::now();
-        if self.shaper.is_on() && self.held().packets == 0 {
+        if self.shaper.is_on() && self.queue.held().packets == 0 {
             self.shaper.wake(now);
         }
         // Read first, since splitting counts IPv4's identification up.
         let value = skb.with_header(|header, _| field::read(header));
         let split = skb.is_aggregate()
             && !self.settings.keep_aggregates
-            && u64::from(skb.size()) > self.queue.rate() >> SPLIT_SHIFT;
-        super::offer(skb, split, dropper, |skb| {
+            && ledger.should_split(&skb, self.queue.rate());
+        super::offer(skb, split, ledger, |skb| {
             self.queue.enqueue(now, skb, value)
         })
     }
 
     #[inline(always)]
-    fn dequeue(&mut self, dropper: &mut Dropper) -> Next {
+    fn dequeue(&mut self, ledger: &mut Ledger<'_>) -> Next {
         let now = qdisc::now();
         if let Some(until) = self.shaper.wait_until(now) {
             return Next::Wait(until);
         }
         self.queue
-            .dequeue(now, &mut |skb| dropper.drop(skb))
+            .dequeue(now, &mut |skb| ledger.drop(skb, DropReason::Congested))
             .map_or(Next::Empty, |mut skb| {
                 if self.settings.wash {
                     // If memory is too short to change it, it is better sent as it is.
@@ -162,8 +154,8 @@ impl Qdisc for Bottleneck {
             })
     }
 
-    fn reset(&mut self, dropper: &mut Dropper) {
-        self.queue.clear(&mut |skb| dropper.drop(skb));
+    fn reset(&mut self, ledger: &mut Ledger<'_>) {
+        self.queue.clear(&mut |skb| ledger.discard(skb));
     }
 
     fn stats(&mut self) -> tc_csaqm_stats {

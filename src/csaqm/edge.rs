@@ -4,19 +4,38 @@
 
 use crate::qdisc::bindings::*;
 use crate::qdisc::{
-    self, Attribute, Dropper, Error, KernelMemory, Next, Qdisc, Skb, SkbQueue, Writer,
+    self, try_init, vtable, Attribute, Error, Init, KernelMemory, Ledger, Next, Qdisc, Rule, Skb,
+    SkbQueue, Writer,
 };
 use crate::sched::arith::count;
 use crate::sched::csaqm::function::{self, Flaw, Function, Point, MAX_POINTS};
 use crate::sched::csaqm::marker::{self, Config, Marker, Subscriber};
 use crate::sched::flowkey::Hasher;
-use crate::sched::packet::{Held, Packet, Queue};
+use crate::sched::packet::{DropReason, Held, Packet, Queue};
+use core::ffi::CStr;
 
 type Table = marker::Table<KernelMemory>;
 
 const _: () = assert!(MAX_POINTS == CSAQM_POINTS_MAX as usize);
-const POINT_COUNT: Error = Error::invalid(c"A function has 1 to 16 points, of 16 bytes each");
+const POINT_SIZE: u32 = core::mem::size_of::<tc_csaqm_point>() as u32;
+const POINT_COUNT: &CStr = c"A function has 1 to 16 points, of 16 bytes each";
 const POINT_RATE: Error = Error::invalid(c"A function's rates must be from 8bit to 400Gbit");
+
+#[rustfmt::skip]
+const POLICY: &[Rule] = &[
+    Rule::u32(TCA_CSAQM_MARKER_POLICY, 0..=CSAQM_POLICY_VOICE, c"policy must be from 0 to 4"),
+    Rule::bytes(TCA_CSAQM_MARKER_FUNCTION, POINT_SIZE..=POINT_SIZE * CSAQM_POINTS_MAX, POINT_COUNT),
+    Rule::u32(TCA_CSAQM_MARKER_SUBSCRIBER, 0..=CSAQM_SUBSCRIBER_AGGREGATE,
+        c"subscriber must be from 0 to 3"),
+    Rule::u32(TCA_CSAQM_MARKER_PREFIX4, 0..=CSAQM_PREFIX4_MAX, c"prefix4 must be from 0 to 32"),
+    Rule::u32(TCA_CSAQM_MARKER_PREFIX6, 0..=CSAQM_PREFIX6_MAX, c"prefix6 must be from 0 to 128"),
+    Rule::u32(TCA_CSAQM_MARKER_WINDOW, CSAQM_WINDOW_MIN..=CSAQM_WINDOW_MAX,
+        c"window must be from 1ms to 1s"),
+    Rule::u32(TCA_CSAQM_MARKER_BUCKETS, CSAQM_BUCKETS_MIN..=CSAQM_BUCKETS_MAX,
+        c"buckets must be from 8 to 262144"),
+    Rule::u32(TCA_CSAQM_MARKER_LIMIT, CONFUCIUS_LIMIT_MIN..=CONFUCIUS_LIMIT_MAX,
+        c"limit must be from 1 to 1000000 packets"),
+];
 
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
@@ -64,7 +83,7 @@ impl Settings {
     #[inline(never)]
     fn function(&self) -> Result<Function, Error> {
         Function::new(self.points()).map_err(|flaw| match flaw {
-            Flaw::Count => POINT_COUNT,
+            Flaw::Count => Error::invalid(POINT_COUNT),
             Flaw::ZeroRate => POINT_RATE,
             Flaw::Unordered => Error::invalid(c"A function's rates must be in rising order"),
             Flaw::Rises => Error::invalid(c"The function rises, which would reward sending more"),
@@ -72,9 +91,9 @@ impl Settings {
     }
 
     fn parse_points(&mut self, payload: &[u8]) -> Result<(), Error> {
-        let records = payload.chunks_exact(core::mem::size_of::<tc_csaqm_point>());
-        if !records.remainder().is_empty() || records.len() > MAX_POINTS {
-            return Err(POINT_COUNT);
+        let records = payload.chunks_exact(POINT_SIZE as usize);
+        if !records.remainder().is_empty() {
+            return Err(Error::invalid(POINT_COUNT));
         }
         (self.policy, self.point_count) = (CSAQM_POLICY_CUSTOM, records.len());
         for (point, record) in self.points.iter_mut().zip(records) {
@@ -100,6 +119,20 @@ pub(crate) struct Edge {
     unmarked: u32,
 }
 
+#[inline(never)]
+fn new_marker(settings: &Settings, memory: &KernelMemory) -> Result<Marker<KernelMemory>, Error> {
+    let table = Table::new_in(settings.buckets, memory).ok_or(Error::NO_MEMORY)?;
+    let hasher = Hasher([(); 10].map(|()| qdisc::random()));
+    let (config, function) = (settings.config(), settings.function()?);
+    Ok(Marker::new(
+        config,
+        function,
+        table,
+        hasher,
+        qdisc::random(),
+    ))
+}
+
 impl Edge {
     fn take(&mut self) -> Option<Skb> {
         let skb = self.packets.pop()?;
@@ -107,10 +140,10 @@ impl Edge {
         Some(skb)
     }
 
-    fn trim(&mut self, limit: u32, dropper: &mut Dropper) {
+    fn trim(&mut self, limit: u32, mut drop: impl FnMut(Skb)) {
         for _ in limit..self.held.packets {
             if let Some(skb) = self.take() {
-                dropper.drop(skb);
+                drop(skb);
             }
         }
     }
@@ -133,8 +166,10 @@ impl Edge {
     }
 }
 
+#[vtable]
 impl Qdisc for Edge {
     const NAME: &'static str = "csaqm_marker";
+    const POLICY: &'static [&'static [Rule]] = &[POLICY];
 
     type Settings = Settings;
     /// A table of the new size; after the change, the old one.
@@ -145,38 +180,23 @@ impl Qdisc for Edge {
     fn parse(settings: &mut Settings, attribute: Attribute<'_>) -> Result<(), Error> {
         let config = &mut settings.config;
         match attribute.kind {
-            TCA_CSAQM_MARKER_POLICY => {
-                settings.policy =
-                    attribute.u32(0..=CSAQM_POLICY_VOICE, c"policy must be from 0 to 4")?;
-            }
+            TCA_CSAQM_MARKER_POLICY => settings.policy = attribute.u32(),
             TCA_CSAQM_MARKER_FUNCTION => settings.parse_points(attribute.payload)?,
             TCA_CSAQM_MARKER_SUBSCRIBER => {
-                let range = 0..=CSAQM_SUBSCRIBER_AGGREGATE;
-                config.subscriber = match attribute.u32(range, c"subscriber must be from 0 to 3")? {
+                config.subscriber = match attribute.u32() {
                     CSAQM_SUBSCRIBER_DSTHOST => Subscriber::DstHost,
                     CSAQM_SUBSCRIBER_SRCHOST => Subscriber::SrcHost,
                     CSAQM_SUBSCRIBER_FLOWS => Subscriber::Flow,
                     _ => Subscriber::Aggregate,
                 };
             }
-            TCA_CSAQM_MARKER_PREFIX4 => {
-                config.prefix4 =
-                    attribute.u32(0..=CSAQM_PREFIX4_MAX, c"prefix4 must be from 0 to 32")?;
-            }
-            TCA_CSAQM_MARKER_PREFIX6 => {
-                config.prefix6 =
-                    attribute.u32(0..=CSAQM_PREFIX6_MAX, c"prefix6 must be from 0 to 128")?;
-            }
-            TCA_CSAQM_MARKER_WINDOW => {
-                let range = CSAQM_WINDOW_MIN..=CSAQM_WINDOW_MAX;
-                config.window_us = attribute.u32(range, c"window must be from 1ms to 1s")?;
-            }
+            TCA_CSAQM_MARKER_PREFIX4 => config.prefix4 = attribute.u32(),
+            TCA_CSAQM_MARKER_PREFIX6 => config.prefix6 = attribute.u32(),
+            TCA_CSAQM_MARKER_WINDOW => config.window_us = attribute.u32(),
             TCA_CSAQM_MARKER_BUCKETS => {
-                let range = CSAQM_BUCKETS_MIN..=CSAQM_BUCKETS_MAX;
-                let buckets = attribute.u32(range, c"buckets must be from 8 to 262144")?;
-                settings.buckets = buckets.next_multiple_of(marker::WAYS);
+                settings.buckets = attribute.u32().next_multiple_of(marker::WAYS)
             }
-            TCA_CSAQM_MARKER_LIMIT => settings.limit = super::parse_limit(attribute)?,
+            TCA_CSAQM_MARKER_LIMIT => settings.limit = attribute.u32(),
             _ => return Err(Error::UNKNOWN),
         }
         Ok(())
@@ -214,36 +234,32 @@ impl Qdisc for Edge {
         }
     }
 
-    fn new(settings: &Settings) -> Result<Self, Error> {
-        let table = Table::new(settings.buckets).ok_or(Error::NO_MEMORY)?;
-        let hasher = Hasher([(); 10].map(|()| qdisc::random()));
-        Ok(Self {
-            marker: Marker::new(
-                settings.config(),
-                settings.function()?,
-                table,
-                hasher,
-                qdisc::random(),
-            ),
+    fn new(settings: &Settings, memory: &KernelMemory) -> impl Init<Self, Error> {
+        try_init!(Self {
+            marker: new_marker(settings, memory)?,
             packets: SkbQueue::default(),
             held: Held::default(),
-            settings: *settings,
             marked: 0,
             unmarked: 0,
-        })
+            settings: *settings,
+        }? Error)
     }
 
     fn settings(&self) -> Settings {
         self.settings
     }
 
-    fn prepare(old: &Settings, new: &Settings) -> Result<Self::Spare, Error> {
+    fn prepare(
+        old: &Settings,
+        new: &Settings,
+        memory: &KernelMemory,
+    ) -> Result<Self::Spare, Error> {
         (new.buckets != old.buckets)
-            .then(|| Table::new(new.buckets).ok_or(Error::NO_MEMORY))
+            .then(|| Table::new_in(new.buckets, memory).ok_or(Error::NO_MEMORY))
             .transpose()
     }
 
-    fn change(&mut self, settings: &Settings, spare: &mut Self::Spare, dropper: &mut Dropper) {
+    fn change(&mut self, settings: &Settings, spare: &mut Self::Spare, ledger: &mut Ledger<'_>) {
         if let Some(table) = spare {
             self.marker.swap_table(table);
         }
@@ -251,26 +267,24 @@ impl Qdisc for Edge {
             self.marker.configure(settings.config(), function);
         }
         self.settings = *settings;
-        self.trim(settings.limit, dropper);
-    }
-
-    fn held(&self) -> Held {
-        self.held
+        self.trim(settings.limit, |skb| {
+            ledger.drop(skb, DropReason::Overlimit)
+        });
     }
 
     /// Aggregates are always split: each segment needs a value of its own, and whatever split them
     /// later would count IPv4's identification up.
-    fn enqueue(&mut self, skb: Skb, dropper: &mut Dropper) -> bool {
+    fn enqueue(&mut self, skb: Skb, ledger: &mut Ledger<'_>) -> bool {
         let (now, split) = (qdisc::now(), skb.is_aggregate());
-        super::offer(skb, split, dropper, |skb| self.admit(now, skb))
+        super::offer(skb, split, ledger, |skb| self.admit(now, skb))
     }
 
-    fn dequeue(&mut self, _: &mut Dropper) -> Next {
+    fn dequeue(&mut self, _: &mut Ledger<'_>) -> Next {
         self.take().map_or(Next::Empty, Next::Packet)
     }
 
-    fn reset(&mut self, dropper: &mut Dropper) {
-        self.trim(0, dropper);
+    fn reset(&mut self, ledger: &mut Ledger<'_>) {
+        self.trim(0, |skb| ledger.discard(skb));
     }
 
     fn stats(&mut self) -> tc_csaqm_marker_stats {

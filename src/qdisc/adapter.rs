@@ -10,7 +10,12 @@
 use super::bindings::{
     self, gnet_dump, netlink_ext_ack, nlattr, qdisc_walker, sk_buff, Qdisc as Sch,
 };
-use super::{Attributes, Error, Next, Owned, Plain, Qdisc, Skb, Writer};
+use super::kernel::prelude::{Error as Errno, KVBox};
+use super::ledger::Disposal;
+use super::{
+    policy, try_init, Attributes, Error, KernelMemory, Ledger, Next, Owned, Plain, Qdisc, Rule,
+    Skb, Writer,
+};
 use crate::sched::packet::{Held, Packet};
 use core::ffi::{c_int, c_ulong, c_void};
 use core::marker::PhantomData;
@@ -20,40 +25,15 @@ const NET_XMIT_SUCCESS: c_int = 0;
 const NET_XMIT_DROP: c_int = 1;
 const NET_XMIT_CN: c_int = 2;
 
-#[derive(Clone, Copy)]
-enum Disposal {
-    /// `enqueue` has a list, which the kernel frees once it has released the lock.
-    List(*mut *mut sk_buff),
-    Now,
-    /// When RTNL is released, which the caller holds.
-    AfterRtnl,
-}
+/// A class's number has 16 bits, and 0 is the qdisc's own.
+const MAX_CLASSES: u32 = 0xffff;
 
-/// Takes the packets that a qdisc drops, counts them, and frees them as the context allows.
-///
-/// # Invariants
-///
-/// `sch` is the locked qdisc, or null for drops that do not count, with `AfterRtnl`. What the
-/// `Disposal` relies on holds.
-pub(crate) struct Dropper {
-    sch: *mut Sch,
-    disposal: Disposal,
-}
+const RETIRED: Error = Error::invalid(c"The qdisc has failed and is now a FIFO; delete it");
 
-impl Dropper {
-    /// Drops a packet.
-    #[inline(never)]
-    pub(crate) fn drop(&mut self, skb: Skb) {
-        let skb = skb.into_raw();
-        // SAFETY: The packet is ours to give, and the invariants cover the rest.
-        unsafe {
-            match self.disposal {
-                Disposal::List(list) => bindings::rq_drop_later(self.sch, skb, list),
-                Disposal::Now => bindings::rq_drop_now(self.sch, skb),
-                Disposal::AfterRtnl => bindings::rq_drop_after_rtnl(self.sch, skb),
-            }
-        }
-    }
+/// A qdisc, and the packets that it was given and has not given back.
+struct Instance<Q> {
+    held: Held,
+    qdisc: Q,
 }
 
 /// The packets and bytes by which `to` is more than `from`.
@@ -64,15 +44,47 @@ fn growth(from: Held, to: Held) -> (c_int, c_int) {
     )
 }
 
-/// The state of a qdisc, unless its `init` failed.
+/// The state of a qdisc, unless its `init` failed or it was retired.
 ///
 /// # Safety
 ///
 /// `sch` is a `Q`, and nobody else touches it while the result lives.
 #[inline(always)]
-unsafe fn state<'a, Q>(sch: *mut Sch) -> Option<&'a mut Q> {
-    // SAFETY: The pointer is null, or was set by `init` to a `Q` that lives until `destroy`.
-    unsafe { (*bindings::rq_state(sch)).cast::<Q>().as_mut() }
+unsafe fn instance<'a, Q>(sch: *mut Sch) -> Option<&'a mut Instance<Q>> {
+    // SAFETY: The pointer is null, or was set by `init` to an instance that lives until `free`.
+    unsafe { (*bindings::rq_state(sch)).cast::<Instance<Q>>().as_mut() }
+}
+
+/// Drops the state of a qdisc, and with it any packets that are still in its queues.
+///
+/// # Safety
+///
+/// `sch` is a `Q`, nobody else touches it meanwhile, and no reference to its state is left.
+#[cold]
+#[inline(never)]
+unsafe fn free<Q>(sch: *mut Sch) {
+    // SAFETY: The pointer is null, or came from `into_raw` in `init` and is not used again.
+    unsafe {
+        let state = bindings::rq_state(sch).replace(ptr::null_mut());
+        if !state.is_null() {
+            drop(KVBox::from_raw(state.cast::<Instance<Q>>()));
+        }
+    }
+}
+
+/// Ends a qdisc that has lost track of `packets`. It may still have them, and must never send them:
+/// the kernel no longer counts them, and their transmit queue may be gone.
+///
+/// # Safety
+///
+/// As for `free`.
+#[cold]
+unsafe fn retire<Q>(sch: *mut Sch, packets: u32) {
+    // SAFETY: The caller vouches for `sch`.
+    unsafe {
+        free::<Q>(sch);
+        bindings::rq_retired(sch, packets);
+    }
 }
 
 /// Runs `action` on a qdisc's state while packets are kept away.
@@ -84,7 +96,7 @@ unsafe fn locked<Q, R>(sch: *mut Sch, action: impl FnOnce(&mut Q) -> R) -> Optio
     // SAFETY: The lock shuts out the packet path, and RTNL shuts out `reset` and `destroy`.
     unsafe {
         bindings::rq_lock(sch);
-        let result = state(sch).map(action);
+        let result = instance(sch).map(|instance| action(&mut instance.qdisc));
         bindings::rq_unlock(sch);
         result
     }
@@ -97,7 +109,7 @@ unsafe fn locked<Q, R>(sch: *mut Sch, action: impl FnOnce(&mut Q) -> R) -> Optio
 /// The caller holds the lock of `sch`.
 #[inline(always)]
 unsafe fn report_drops(sch: *mut Sch, (packets, bytes): (c_int, c_int)) {
-    if packets != 0 {
+    if (packets, bytes) != (0, 0) {
         // SAFETY: The qdisc is locked.
         unsafe {
             bindings::rq_grow(sch, packets.wrapping_neg(), bytes.wrapping_neg());
@@ -111,27 +123,30 @@ unsafe extern "C" fn enqueue<Q: Qdisc>(
     sch: *mut Sch,
     to_free: *mut *mut sk_buff,
 ) -> c_int {
-    let mut dropper = Dropper {
-        sch,
-        disposal: Disposal::List(to_free),
+    // SAFETY: The kernel holds the lock.
+    let Some(Instance { held, qdisc }) = (unsafe { instance::<Q>(sch) }) else {
+        // SAFETY: These are the kernel's own arguments.
+        return unsafe { bindings::rq_fifo_enqueue(skb, sch, to_free) };
     };
-    // SAFETY: The kernel gives us the packet, and holds the lock.
-    let (skb, qdisc) = unsafe { (Skb::adopt(skb), state::<Q>(sch)) };
-    let Some(qdisc) = qdisc else {
-        dropper.drop(skb);
-        return NET_XMIT_DROP;
-    };
-    let (size, before) = (skb.size() as c_int, qdisc.held());
-    let congested = qdisc.enqueue(skb, &mut dropper);
-    let (packets, bytes) = growth(before, qdisc.held());
+    // SAFETY: The kernel gives us the packet.
+    let skb = unsafe { Skb::adopt(skb) };
+    let (size, before) = (skb.size() as c_int, *held);
+    held.add(skb.size());
+    // SAFETY: The kernel holds the lock, and frees its list afterwards.
+    let congested = qdisc.enqueue(skb, &mut unsafe {
+        Ledger::new(sch, Disposal::List(to_free), held)
+    });
+    let (packets, bytes) = growth(before, *held);
     // SAFETY: The kernel holds the lock.
     let was = unsafe { bindings::rq_grow(sch, packets, bytes) };
 
     // A parent activates our class on success alone. So a queue that was empty and is not must
-    // succeed, and one that ends up empty must not.
+    // succeed, and one that ends up empty must not. Nor may one that drops all but one packet: the
+    // parent counts that packet only after our report, which would leave it at 0, and its own
+    // parent would deactivate it for good.
     let (verdict, assumed) = match (was, was.wrapping_add_signed(packets)) {
         (_, 0) => (NET_XMIT_DROP, (0, 0)),
-        (1.., _) if congested => (NET_XMIT_CN, (0, 0)),
+        (1.., left) if congested || left == 1 => (NET_XMIT_CN, (0, 0)),
         _ => (NET_XMIT_SUCCESS, (1, size)),
     };
     if assumed != (packets, bytes) {
@@ -143,46 +158,42 @@ unsafe extern "C" fn enqueue<Q: Qdisc>(
     verdict
 }
 
-/// Takes the next packet, which still counts as queued. Drops are reported while it does, or the
-/// parent would deactivate a class that is about to give it a packet.
-///
-/// # Safety
-///
-/// `sch` is a `Q`, and the caller holds its lock.
-#[inline(always)]
-unsafe fn take<Q: Qdisc>(sch: *mut Sch) -> *mut sk_buff {
-    // SAFETY: The qdisc is locked.
-    let Some(qdisc) = unsafe { state::<Q>(sch) }.filter(|qdisc| qdisc.held().packets != 0) else {
-        return ptr::null_mut();
-    };
-    let before = qdisc.held();
-    let next = qdisc.dequeue(&mut Dropper {
-        sch,
-        disposal: Disposal::Now,
-    });
-    let mut after = qdisc.held();
-    let skb = match next {
-        Next::Packet(skb) => {
-            after.add(skb.size());
-            skb.into_raw()
-        }
-        Next::Wait(until) => {
-            // SAFETY: The qdisc is locked, and `init` has set its timer up.
-            unsafe { bindings::rq_wait_until(sch, until) };
-            ptr::null_mut()
-        }
-        Next::Empty => ptr::null_mut(),
-    };
-    // SAFETY: The qdisc is locked.
-    unsafe { report_drops(sch, growth(after, before)) };
-    skb
-}
-
 #[inline(never)]
 unsafe extern "C" fn dequeue<Q: Qdisc>(sch: *mut Sch) -> *mut sk_buff {
     // SAFETY: The kernel holds the lock.
+    let Some(Instance { held, qdisc }) = (unsafe { instance::<Q>(sch) }) else {
+        // SAFETY: Likewise.
+        return unsafe { bindings::rq_fifo_dequeue(sch) };
+    };
+    let before = *held;
+    if before.packets == 0 {
+        return ptr::null_mut();
+    }
+    // SAFETY: The kernel holds the lock.
+    let next = qdisc.dequeue(&mut unsafe { Ledger::new(sch, Disposal::Now, held) });
+    let mut after = *held;
+    // SAFETY: The kernel holds the lock, and `init` has set the timer up. The state is not used
+    // after it is retired.
     unsafe {
-        let skb = take::<Q>(sch);
+        let skb = match next {
+            Next::Packet(skb) => {
+                held.remove(skb.size());
+                skb.into_raw()
+            }
+            Next::Wait(until) => {
+                bindings::rq_wait_until(sch, until);
+                ptr::null_mut()
+            }
+            Next::Empty => {
+                if after.packets != 0 {
+                    retire::<Q>(sch, core::mem::take(&mut after).packets);
+                }
+                ptr::null_mut()
+            }
+        };
+        // The packet still counts as queued here, or the parent would deactivate a class that is
+        // about to give it one.
+        report_drops(sch, growth(after, before));
         if !skb.is_null() {
             bindings::rq_sent(sch, skb);
         }
@@ -205,18 +216,39 @@ unsafe extern "C" fn peek<Q: Qdisc>(sch: *mut Sch) -> *mut sk_buff {
     }
 }
 
+/// Applies a request's options to `settings`.
+///
 /// # Safety
 ///
-/// `options` is null or a valid attribute.
+/// `sch` is a `Q`. `options` and `extack` are null or valid.
+#[inline(never)]
 unsafe fn parse<Q: Qdisc>(
-    mut settings: Q::Settings,
+    sch: *mut Sch,
+    settings: &mut Q::Settings,
     options: *mut nlattr,
-) -> Result<Q::Settings, Error> {
-    // SAFETY: The caller vouches for `options`.
-    for attribute in unsafe { Attributes::nested_in(options) } {
-        Q::parse(&mut settings, attribute?)?;
+    extack: *mut netlink_ext_ack,
+) -> Result<(), Error> {
+    // SAFETY: The caller vouches for the pointers.
+    let attributes = unsafe {
+        policy::validate::<Q>(sch, options, extack)?;
+        Attributes::nested_in(options)
+    };
+    for attribute in attributes.filter(|each| Rule::find(Q::POLICY, each.kind).is_some()) {
+        Q::parse(settings, attribute)?;
     }
-    Q::check(&settings).map(|()| settings)
+    Q::check(settings)
+}
+
+#[inline(never)]
+fn create<Q: Qdisc>(
+    settings: &Q::Settings,
+    memory: &KernelMemory,
+) -> Result<Owned<Instance<Q>>, Error> {
+    let init = try_init!(Instance::<Q> {
+        held: Held::default(),
+        qdisc <- Q::new(settings, memory),
+    }? Error);
+    Owned::init(init, memory)
 }
 
 unsafe extern "C" fn init<Q: Qdisc>(
@@ -224,18 +256,49 @@ unsafe extern "C" fn init<Q: Qdisc>(
     options: *mut nlattr,
     extack: *mut netlink_ext_ack,
 ) -> c_int {
-    // SAFETY: The qdisc is not in use yet, and the other pointers are valid or null.
+    let mut settings = Q::Settings::default();
+    // SAFETY: The qdisc is not in use yet, the other pointers are valid or null, and we may sleep.
     unsafe {
         // First, because `destroy` runs even if we fail.
         bindings::rq_timer_init(sch);
-        let qdisc = parse::<Q>(Q::Settings::default(), options)
-            .and_then(|settings| Owned::new(Q::new(&settings)?).ok_or(Error::NO_MEMORY));
-        match qdisc {
-            Ok(qdisc) => *bindings::rq_state(sch) = qdisc.into_raw().cast(),
+        let created = parse::<Q>(sch, &mut settings, options, extack)
+            .and_then(|()| create::<Q>(&settings, &KernelMemory::new()));
+        match created {
+            Ok(Owned(instance)) => *bindings::rq_state(sch) = KVBox::into_raw(instance).cast(),
             Err(error) => return error.report(extack),
         }
     }
     0
+}
+
+/// Makes a prepared change, and adds what that drops to the list `dropped`.
+///
+/// # Safety
+///
+/// `sch` is a `Q`, and the caller holds its lock.
+#[inline(never)]
+unsafe fn apply<Q: Qdisc>(
+    sch: *mut Sch,
+    settings: &Q::Settings,
+    spare: &mut Q::Spare,
+    dropped: &mut *mut sk_buff,
+) -> Result<(), Error> {
+    // SAFETY: The qdisc is locked, and `init` has set its timer up.
+    unsafe {
+        let Instance { held, qdisc } = instance::<Q>(sch).ok_or(RETIRED)?;
+        let before = *held;
+        qdisc.change(
+            settings,
+            spare,
+            &mut Ledger::new(sch, Disposal::List(dropped), held),
+        );
+        report_drops(sch, growth(*held, before));
+        // The timer may be set for a rate that no longer holds.
+        if held.packets != 0 {
+            bindings::rq_kick(sch);
+        }
+    }
+    Ok(())
 }
 
 unsafe extern "C" fn change<Q: Qdisc>(
@@ -244,62 +307,51 @@ unsafe extern "C" fn change<Q: Qdisc>(
     extack: *mut netlink_ext_ack,
 ) -> c_int {
     // SAFETY: The kernel holds RTNL, which also keeps the settings as they are between our locks.
-    let Some(old) = (unsafe { locked(sch, |qdisc: &mut Q| qdisc.settings()) }) else {
-        return 0;
+    // Outside them we may sleep. The other pointers are valid or null.
+    let attempt = || unsafe {
+        let old = locked(sch, |qdisc: &mut Q| qdisc.settings()).ok_or(RETIRED)?;
+        let (mut new, mut dropped) = (old, ptr::null_mut());
+        parse::<Q>(sch, &mut new, options, extack)?;
+        let mut spare = Q::prepare(&old, &new, &KernelMemory::new())?;
+        bindings::rq_lock(sch);
+        let result = apply::<Q>(sch, &new, &mut spare, &mut dropped);
+        bindings::rq_unlock(sch);
+        bindings::rq_free_excess(dropped);
+        result
     };
-    // SAFETY: `options` is valid or null.
-    let prepared =
-        unsafe { parse::<Q>(old, options) }.and_then(|new| Ok((Q::prepare(&old, &new)?, new)));
-    let (mut spare, new) = match prepared {
-        Ok(prepared) => prepared,
-        // SAFETY: `extack` is valid or null.
-        Err(error) => return unsafe { error.report(extack) },
-    };
-    let apply = |qdisc: &mut Q| {
-        let before = qdisc.held();
-        let disposal = Disposal::AfterRtnl;
-        qdisc.change(&new, &mut spare, &mut Dropper { sch, disposal });
-        let after = qdisc.held();
-        // SAFETY: This runs under the lock, and `init` has set the timer up.
-        unsafe {
-            report_drops(sch, growth(after, before));
-            // The timer may be set for a rate that no longer holds.
-            if after.packets != 0 {
-                bindings::rq_kick(sch);
-            }
-        }
-    };
-    // SAFETY: The kernel holds RTNL.
-    unsafe { locked(sch, apply) };
-    0
+    // SAFETY: `extack` is valid or null.
+    attempt().map_or_else(|error| unsafe { error.report(extack) }, |()| 0)
 }
 
 unsafe extern "C" fn reset<Q: Qdisc>(sch: *mut Sch) {
-    // SAFETY: The kernel holds the lock, or else the qdisc is out of use.
-    if let Some(qdisc) = unsafe { state::<Q>(sch) } {
-        qdisc.reset(&mut Dropper {
-            sch: ptr::null_mut(),
-            disposal: Disposal::AfterRtnl,
-        });
+    // SAFETY: The kernel holds RTNL, and also the lock unless the qdisc is out of use. The state is
+    // not used after it is retired.
+    unsafe {
+        let Some(Instance { held, qdisc }) = instance::<Q>(sch) else {
+            return bindings::rq_fifo_reset(sch);
+        };
+        qdisc.reset(&mut Ledger::new(sch, Disposal::Reset, held));
+        if held.packets != 0 {
+            retire::<Q>(sch, held.packets);
+        }
     }
 }
 
 unsafe extern "C" fn destroy<Q: Qdisc>(sch: *mut Sch) {
-    // SAFETY: The qdisc is out of use and has been reset, and `init` has set its timer up. The
-    // state is null or came from `into_raw`.
+    // SAFETY: The qdisc is out of use, and `init` has set its timer up.
     unsafe {
         bindings::rq_timer_cancel(sch);
-        drop(Owned::<Q>::from_raw(
-            bindings::rq_state(sch).replace(ptr::null_mut()).cast(),
-        ));
+        free::<Q>(sch);
     }
 }
 
 unsafe extern "C" fn dump<Q: Qdisc>(sch: *mut Sch, message: *mut sk_buff) -> c_int {
     // SAFETY: The kernel holds RTNL, and is building `message`.
     unsafe {
-        let settings = locked(sch, |qdisc: &mut Q| qdisc.settings()).unwrap_or_default();
-        Writer::options(message, |writer| Q::dump(&settings, writer))
+        let settings = locked(sch, |qdisc: &mut Q| qdisc.settings());
+        settings.map_or(0, |settings| {
+            Writer::options(message, |writer| Q::dump(&settings, writer))
+        })
     }
 }
 
@@ -325,7 +377,8 @@ unsafe extern "C" fn dump_stats<Q: Qdisc>(sch: *mut Sch, dump: *mut gnet_dump) -
 unsafe extern "C" fn walk<Q: Qdisc>(sch: *mut Sch, walker: *mut qdisc_walker) {
     // SAFETY: The kernel holds RTNL, and the walker, which may sleep, runs outside the lock.
     unsafe {
-        for index in 0..locked(sch, |qdisc: &mut Q| qdisc.classes()).unwrap_or(0) {
+        let classes = locked(sch, |qdisc: &mut Q| qdisc.classes()).unwrap_or(0);
+        for index in 0..classes.min(MAX_CLASSES) {
             let live = locked(sch, |qdisc: &mut Q| qdisc.class(index).is_some()) == Some(true);
             if bindings::rq_walk_visit(sch, walker, index + 1, live.into()) == 0 {
                 break;
@@ -365,14 +418,16 @@ unsafe impl<Q> Send for Registration<Q> {}
 unsafe impl<Q> Sync for Registration<Q> {}
 
 impl<Q: Qdisc> Registration<Q> {
-    /// Registers `Q` for this module, or returns a negative errno.
-    pub(crate) fn new() -> Result<Self, c_int> {
+    /// Registers `Q` for this module.
+    pub(crate) fn new() -> Result<Self, Errno> {
+        const { assert!(Q::NAME.len() < 16, "a qdisc's name has at most 15 bytes") };
         let mut id = [0; 16];
         for (to, from) in id.iter_mut().zip(Q::NAME.bytes()) {
             *to = from;
         }
         let kind = bindings::rq_kind {
             id,
+            rule: Some(policy::rule::<Q>),
             enqueue: Some(enqueue::<Q>),
             dequeue: Some(dequeue::<Q>),
             peek: Some(peek::<Q>),
@@ -382,15 +437,15 @@ impl<Q: Qdisc> Registration<Q> {
             destroy: Some(destroy::<Q>),
             dump: Some(dump::<Q>),
             dump_stats: Some(dump_stats::<Q>),
-            walk: Q::HAS_CLASSES.then_some(walk::<Q>),
-            dump_class_stats: Q::HAS_CLASSES.then_some(dump_class_stats::<Q>),
+            walk: Q::HAS_CLASS.then_some(walk::<Q>),
+            dump_class_stats: Q::HAS_CLASS.then_some(dump_class_stats::<Q>),
         };
         let mut handle = ptr::null_mut();
         // SAFETY: The call copies `kind`, whose functions live as long as the module; each qdisc
         // holds a reference to that.
         match unsafe { bindings::rq_register(&kind, &mut handle) } {
             0 => Ok(Self(handle, PhantomData)),
-            error => Err(error),
+            errno => Err(Errno::from_errno(errno)),
         }
     }
 }

@@ -39,6 +39,7 @@ pub const CSAQM_WINDOW_MAX: u32 = 1000000;
 pub const CSAQM_BUCKETS_MIN: u32 = 8;
 pub const CSAQM_BUCKETS_MAX: u32 = 262144;
 pub const RQ_HEADER_BYTES: u32 = 44;
+pub const RQ_ATTRIBUTES: u32 = 64;
 pub type __u8 = ::core::ffi::c_uchar;
 pub type __u16 = ::core::ffi::c_ushort;
 pub type __u32 = ::core::ffi::c_uint;
@@ -258,10 +259,29 @@ pub struct rq_layout {
     pub all_headers: __u32,
     pub gso_size: __u32,
 }
+pub const RQ_RULE_U32: _bindgen_ty_10 = 0;
+pub const RQ_RULE_S32: _bindgen_ty_10 = 1;
+pub const RQ_RULE_U64: _bindgen_ty_10 = 2;
+pub const RQ_RULE_BYTES: _bindgen_ty_10 = 3;
+pub type _bindgen_ty_10 = ::core::ffi::c_uint;
+#[repr(C)]
+#[derive(Default, Copy, Clone)]
+pub struct rq_rule {
+    pub min: __u64,
+    pub max: __u64,
+    pub type_: __u32,
+}
+pub const RQ_DROP_OTHER: _bindgen_ty_11 = 0;
+pub const RQ_DROP_OVERLIMIT: _bindgen_ty_11 = 1;
+pub const RQ_DROP_CONGESTED: _bindgen_ty_11 = 2;
+pub type _bindgen_ty_11 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct rq_kind {
     pub id: [__u8; 16usize],
+    pub rule: ::core::option::Option<
+        unsafe extern "C" fn(attribute: __u32) -> *const rq_rule,
+    >,
     pub enqueue: ::core::option::Option<
         unsafe extern "C" fn(
             skb: *mut sk_buff,
@@ -374,13 +394,40 @@ extern "C" {
     pub fn rq_parked(sch: *mut Qdisc) -> *mut sk_buff;
 }
 extern "C" {
-    pub fn rq_drop_later(sch: *mut Qdisc, skb: *mut sk_buff, to_free: *mut *mut sk_buff);
+    pub fn rq_has_size_table(sch: *mut Qdisc) -> ::core::ffi::c_int;
 }
 extern "C" {
-    pub fn rq_drop_now(sch: *mut Qdisc, skb: *mut sk_buff);
+    pub fn rq_drop_later(
+        sch: *mut Qdisc,
+        skb: *mut sk_buff,
+        to_free: *mut *mut sk_buff,
+        reason: __u32,
+    );
 }
 extern "C" {
-    pub fn rq_drop_after_rtnl(sch: *mut Qdisc, skb: *mut sk_buff);
+    pub fn rq_drop_now(sch: *mut Qdisc, skb: *mut sk_buff, reason: __u32);
+}
+extern "C" {
+    pub fn rq_free_excess(list: *mut sk_buff);
+}
+extern "C" {
+    pub fn rq_free_after_rtnl(skb: *mut sk_buff);
+}
+extern "C" {
+    pub fn rq_retired(sch: *mut Qdisc, lost: __u32);
+}
+extern "C" {
+    pub fn rq_fifo_enqueue(
+        skb: *mut sk_buff,
+        sch: *mut Qdisc,
+        to_free: *mut *mut sk_buff,
+    ) -> ::core::ffi::c_int;
+}
+extern "C" {
+    pub fn rq_fifo_dequeue(sch: *mut Qdisc) -> *mut sk_buff;
+}
+extern "C" {
+    pub fn rq_fifo_reset(sch: *mut Qdisc);
 }
 extern "C" {
     pub fn rq_skb_adopt(skb: *mut sk_buff);
@@ -389,25 +436,29 @@ extern "C" {
     pub fn rq_skb_free(skb: *mut sk_buff);
 }
 extern "C" {
+    pub fn rq_skb_free_list(list: *mut sk_buff);
+}
+extern "C" {
     pub fn rq_skb_header(skb: *const sk_buff, header: *mut rq_header);
 }
 extern "C" {
     pub fn rq_skb_peek(skb: *const sk_buff, into: *mut __u8, len: __u32) -> __u32;
 }
 extern "C" {
-    pub fn rq_skb_hash(skb: *mut sk_buff) -> __u32;
+    pub fn rq_skb_hash(skb: *const sk_buff) -> __u32;
 }
 extern "C" {
-    pub fn rq_skb_dissect(skb: *const sk_buff, ends: *mut rq_endpoints);
-}
-extern "C" {
-    pub fn rq_skb_undo_nat(skb: *const sk_buff, ends: *mut rq_endpoints);
+    pub fn rq_skb_dissect(
+        skb: *const sk_buff,
+        nat: ::core::ffi::c_int,
+        ends: *mut rq_endpoints,
+    );
 }
 extern "C" {
     pub fn rq_skb_layout(skb: *const sk_buff, layout: *mut rq_layout);
 }
 extern "C" {
-    pub fn rq_skb_split(skb: *mut sk_buff) -> *mut sk_buff;
+    pub fn rq_skb_split(skb: *mut sk_buff, sch: *mut Qdisc) -> *mut sk_buff;
 }
 extern "C" {
     pub fn rq_skb_store_header(
@@ -421,6 +472,15 @@ extern "C" {
 }
 extern "C" {
     pub fn rq_skb_clear_dscp(skb: *mut sk_buff);
+}
+extern "C" {
+    pub fn rq_validate(
+        sch: *mut Qdisc,
+        options: *const nlattr,
+        strict: ::core::ffi::c_int,
+        extack: *mut netlink_ext_ack,
+        culprit: *mut ::core::ffi::c_int,
+    ) -> ::core::ffi::c_int;
 }
 extern "C" {
     pub fn rq_attr_payload(attr: *const nlattr, len: *mut __u32) -> *const __u8;

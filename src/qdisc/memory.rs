@@ -2,48 +2,42 @@
 
 //! Owned kernel memory.
 //!
-//! It comes from `kvmalloc`, so it never needs large contiguous pages. Allocating and freeing may
-//! sleep, so neither may happen under the qdisc's lock.
+//! It comes from `kvmalloc`, so it never needs large contiguous pages. Allocating may sleep, so it
+//! takes a [`KernelMemory`]. Freeing is allowed anywhere: the qdisc's lock turns bottom halves off,
+//! and `kvfree` then leaves the part that could sleep to a worker.
 
-use super::bindings;
+use super::kernel::prelude::*;
+use super::Error;
 use crate::sched::packet::Memory;
-use core::mem::{align_of, size_of};
 use core::ops::{Deref, DerefMut};
-use core::ptr::{self, NonNull};
+use core::ptr;
 
-/// A value on the heap.
-///
-/// # Invariants
-///
-/// The pointer came from `rq_alloc`, points to a valid `T`, and is the only one to it.
-pub(crate) struct Owned<T: ?Sized>(NonNull<T>);
+/// Leave to allocate. The wrapper lends it only to those methods of a qdisc that may sleep.
+pub(crate) struct KernelMemory(());
 
-fn allocate<T>(len: usize) -> Option<NonNull<T>> {
-    const { assert!(align_of::<T>() <= 8, "kmalloc promises no more") };
-    let size = size_of::<T>().checked_mul(len)?.max(1);
-    // SAFETY: It has no preconditions.
-    NonNull::new(unsafe { bindings::rq_alloc(size as _) }.cast())
-}
-
-impl<T> Owned<T> {
-    /// Moves a value to the heap, if memory allows.
-    #[inline(always)]
-    pub(crate) fn new(value: T) -> Option<Self> {
-        let memory = allocate::<T>(1)?;
-        // SAFETY: The memory is fresh, and large and aligned enough.
-        unsafe { memory.as_ptr().write(value) };
-        Some(Self(memory))
-    }
-
-    pub(super) fn into_raw(self) -> *mut T {
-        core::mem::ManuallyDrop::new(self).0.as_ptr()
-    }
-
+impl KernelMemory {
     /// # Safety
     ///
-    /// `raw` is null or came from `into_raw`, and is not used again.
-    pub(super) unsafe fn from_raw(raw: *mut T) -> Option<Self> {
-        NonNull::new(raw).map(Self)
+    /// The result is used only where the thread may sleep.
+    pub(super) unsafe fn new() -> Self {
+        Self(())
+    }
+}
+
+/// A value on the heap, charged to the caller's memory cgroup.
+pub(crate) struct Owned<T: ?Sized>(pub(super) KVBox<T>);
+
+impl<T> Owned<T> {
+    /// Moves a value to the heap.
+    #[inline(always)]
+    pub(crate) fn new(value: T, _: &KernelMemory) -> Result<Self, Error> {
+        Ok(Self(KVBox::new(value, GFP_KERNEL_ACCOUNT | __GFP_NOWARN)?))
+    }
+
+    /// Builds a value on the heap.
+    #[inline(always)]
+    pub(crate) fn init(init: impl Init<T, Error>, _: &KernelMemory) -> Result<Self, Error> {
+        KVBox::try_init(init, GFP_KERNEL_ACCOUNT | __GFP_NOWARN).map(Self)
     }
 }
 
@@ -51,40 +45,29 @@ impl<T: ?Sized> Deref for Owned<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        // SAFETY: By the invariants, it is valid and ours.
-        unsafe { self.0.as_ref() }
+        &self.0
     }
 }
 
 impl<T: ?Sized> DerefMut for Owned<T> {
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: By the invariants, it is valid and ours alone.
-        unsafe { self.0.as_mut() }
+        &mut self.0
     }
 }
-
-impl<T: ?Sized> Drop for Owned<T> {
-    fn drop(&mut self) {
-        // SAFETY: By the invariants, it is valid, ours alone, and from `rq_alloc`.
-        unsafe {
-            self.0.as_ptr().drop_in_place();
-            bindings::rq_free(self.0.as_ptr().cast());
-        }
-    }
-}
-
-/// The kernel as a source of tables.
-pub(crate) struct KernelMemory;
 
 impl Memory for KernelMemory {
     type Array<T> = Owned<[T]>;
 
-    fn array<T: Default>(len: usize) -> Option<Owned<[T]>> {
-        let first = allocate::<T>(len)?.as_ptr();
+    fn array<T: Default>(&self, len: usize) -> Option<Owned<[T]>> {
+        // Pushing could reallocate, which brings in code that can panic.
+        let room = KVVec::<T>::with_capacity(len, GFP_KERNEL_ACCOUNT | __GFP_NOWARN).ok()?;
+        let (first, ..) = room.into_raw_parts();
         for index in 0..len {
             // SAFETY: The memory is fresh, and has room for `len` values.
             unsafe { first.add(index).write(T::default()) };
         }
-        NonNull::new(ptr::slice_from_raw_parts_mut(first, len)).map(Owned)
+        let values = ptr::slice_from_raw_parts_mut(first, len);
+        // SAFETY: The values are valid and ours, and the box's allocator gave their memory.
+        Some(Owned(unsafe { KVBox::from_raw(values) }))
     }
 }

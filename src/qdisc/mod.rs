@@ -2,25 +2,36 @@
 
 //! A safe wrapper over the kernel's qdisc API.
 //!
-//! A qdisc implements [`Qdisc`] and is named in [`qdisc_module!`]. The wrapper takes the locks, and
-//! keeps the kernel's and the parents' counters by watching [`Qdisc::held`], so an implementation
-//! cannot get those wrong.
+//! A qdisc implements [`Qdisc`] and is named in [`qdisc_module!`]. No mistake in it can corrupt the
+//! kernel. The wrapper takes the locks and counts the packets ([`Ledger`]), and only the methods
+//! that may sleep are able to allocate ([`KernelMemory`]). A qdisc that loses track of a packet is
+//! retired: its state is dropped, the kernel's log says so, and a plain FIFO takes its place.
 
 mod adapter;
 #[allow(missing_docs, non_camel_case_types, non_upper_case_globals, unreachable_pub, clippy::all)]
 #[rustfmt::skip]
 pub(crate) mod bindings;
+#[cfg(freestanding)]
+#[path = "freestanding/mod.rs"]
+pub(crate) mod kernel;
+mod ledger;
 mod memory;
 mod module;
 mod netlink;
+mod policy;
 mod skb;
 
-pub(crate) use adapter::{Dropper, Registration};
+#[cfg(not(freestanding))]
+pub(crate) use ::kernel;
+pub(crate) use adapter::Registration;
+pub(crate) use kernel::prelude::{try_init, vtable, Init};
+pub(crate) use ledger::Ledger;
 pub(crate) use memory::{KernelMemory, Owned};
 pub(crate) use module::qdisc_module;
 #[allow(unused_imports)] // Not every qdisc needs every one.
 pub(crate) use {
     netlink::{Attribute, Attributes, Error, Plain, Writer},
+    policy::Rule,
     skb::{Skb, SkbQueue},
 };
 
@@ -44,7 +55,7 @@ pub(crate) enum Next {
     Packet(Skb),
     /// Nothing before this time, in ns; the kernel asks again then.
     Wait(u64),
-    /// Nothing.
+    /// Nothing, because every packet that it held has just been dropped.
     Empty,
 }
 
@@ -56,13 +67,16 @@ pub(crate) struct ClassView<S> {
     pub(crate) stats: S,
 }
 
-/// A queueing discipline. Methods that take `self` run under a spin lock, so they must not
-/// allocate or free tables; the others may sleep.
-pub(crate) trait Qdisc: Sized {
+/// A queueing discipline. Methods that take `self` run under a spin lock, on any CPU; the others
+/// may sleep.
+#[vtable]
+pub(crate) trait Qdisc: Sized + Send + 'static {
     /// Its name in tc: at most 15 bytes.
     const NAME: &'static str;
-    /// Whether it lists classes.
-    const HAS_CLASSES: bool = false;
+    /// A rule for each of its attributes, in as many lists as is handy.
+    const POLICY: &'static [&'static [Rule]];
+    /// Whether an attribute without a rule is refused, and not ignored.
+    const STRICT: bool = true;
 
     /// Everything that a user can set.
     type Settings: Copy + Default;
@@ -73,7 +87,7 @@ pub(crate) trait Qdisc: Sized {
     /// A class's statistics.
     type ClassStats: Plain;
 
-    /// Checks one attribute and applies it to `settings`.
+    /// Applies one attribute, which has met its rule, to `settings`.
     fn parse(settings: &mut Self::Settings, attribute: Attribute<'_>) -> Result<(), Error>;
     /// Checks the settings as a whole.
     fn check(_settings: &Self::Settings) -> Result<(), Error> {
@@ -83,24 +97,31 @@ pub(crate) trait Qdisc: Sized {
     fn dump(settings: &Self::Settings, writer: &mut Writer);
 
     /// An empty qdisc.
-    fn new(settings: &Self::Settings) -> Result<Self, Error>;
+    fn new(settings: &Self::Settings, memory: &KernelMemory) -> impl Init<Self, Error>;
     /// Its settings.
     fn settings(&self) -> Self::Settings;
     /// Allocates for a change.
-    fn prepare(_old: &Self::Settings, _new: &Self::Settings) -> Result<Self::Spare, Error> {
+    fn prepare(
+        _old: &Self::Settings,
+        _new: &Self::Settings,
+        _memory: &KernelMemory,
+    ) -> Result<Self::Spare, Error> {
         Ok(Self::Spare::default())
     }
     /// Makes a change, which can no longer fail.
-    fn change(&mut self, settings: &Self::Settings, spare: &mut Self::Spare, dropper: &mut Dropper);
+    fn change(
+        &mut self,
+        settings: &Self::Settings,
+        spare: &mut Self::Spare,
+        ledger: &mut Ledger<'_>,
+    );
 
-    /// The packets that it holds.
-    fn held(&self) -> Held;
     /// Takes a packet. Returns whether its flow lost one, this or an older.
-    fn enqueue(&mut self, skb: Skb, dropper: &mut Dropper) -> bool;
+    fn enqueue(&mut self, skb: Skb, ledger: &mut Ledger<'_>) -> bool;
     /// Gives the next packet. It is called only while packets are held.
-    fn dequeue(&mut self, dropper: &mut Dropper) -> Next;
+    fn dequeue(&mut self, ledger: &mut Ledger<'_>) -> Next;
     /// Drops every packet.
-    fn reset(&mut self, dropper: &mut Dropper);
+    fn reset(&mut self, ledger: &mut Ledger<'_>);
 
     /// Its statistics.
     fn stats(&mut self) -> Self::Stats;
@@ -108,7 +129,7 @@ pub(crate) trait Qdisc: Sized {
     fn classes(&self) -> u32 {
         0
     }
-    /// The class at `index`, if one lives there.
+    /// The class at `index`, if one lives there. A qdisc without this method lists no classes.
     fn class(&mut self, _index: u32) -> Option<ClassView<Self::ClassStats>> {
         None
     }

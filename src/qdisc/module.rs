@@ -21,9 +21,8 @@ macro_rules! qdisc_module {
 
         impl kernel::Module for Module {
             fn init(_: &'static kernel::ThisModule) -> kernel::error::Result<Self> {
-                let errno = kernel::error::Error::from_errno;
                 Ok(Self {
-                    _registrations: ($($crate::qdisc::Registration::<$qdisc>::new().map_err(errno)?,)+),
+                    _registrations: ($($crate::qdisc::Registration::<$qdisc>::new()?,)+),
                 })
             }
         }
@@ -50,7 +49,7 @@ macro_rules! qdisc_module {
                 match register() {
                     // SAFETY: The kernel runs a module's init and exit one after the other, once.
                     Ok(registrations) => unsafe { REGISTRATIONS = Some(registrations) },
-                    Err(errno) => return errno,
+                    Err(error) => return $crate::qdisc::kernel::Error::to_errno(error),
                 }
                 0
             }

@@ -3,20 +3,23 @@
 //! Options and statistics, to and from netlink.
 
 use super::bindings::{self, netlink_ext_ack, nlattr, sk_buff};
+use super::kernel::{
+    self,
+    prelude::{EINVAL, ENOMEM},
+};
 use core::ffi::{c_int, CStr};
-use core::ops::RangeInclusive;
 
 /// Why a request is refused. The user sees the message.
 #[derive(Clone, Copy)]
 pub(crate) struct Error {
-    errno: c_int,
+    code: kernel::prelude::Error,
     message: &'static CStr,
 }
 
 impl Error {
     /// `ENOMEM`.
     pub(crate) const NO_MEMORY: Self = Self {
-        errno: 12,
+        code: ENOMEM,
         message: c"Not enough memory for the qdisc's tables",
     };
 
@@ -26,7 +29,10 @@ impl Error {
 
     /// `EINVAL`.
     pub(crate) const fn invalid(message: &'static CStr) -> Self {
-        Self { errno: 22, message }
+        Self {
+            code: EINVAL,
+            message,
+        }
     }
 
     /// # Safety
@@ -35,7 +41,13 @@ impl Error {
     pub(super) unsafe fn report(self, extack: *mut netlink_ext_ack) -> c_int {
         // SAFETY: The caller vouches for `extack`, and the message is static.
         unsafe { bindings::rq_explain(extack, self.message.as_ptr().cast()) };
-        -self.errno
+        self.code.to_errno()
+    }
+}
+
+impl From<kernel::alloc::AllocError> for Error {
+    fn from(_: kernel::alloc::AllocError) -> Self {
+        Self::NO_MEMORY
     }
 }
 
@@ -50,16 +62,10 @@ pub(crate) struct Attribute<'a> {
 
 macro_rules! number {
     ($name:ident) => {
-        /// Its value, if it has this type and lies in `range`; else an error with `message`.
-        pub(crate) fn $name(
-            self,
-            range: RangeInclusive<$name>,
-            message: &'static CStr,
-        ) -> Result<$name, Error> {
-            let value = self.payload.try_into().ok().map($name::from_ne_bytes);
-            value
-                .filter(|value| range.contains(value))
-                .ok_or(Error::invalid(message))
+        /// Its value, if its rule gives it this type.
+        pub(crate) fn $name(self) -> $name {
+            let bytes = self.payload.first_chunk();
+            bytes.copied().map_or(0, $name::from_ne_bytes)
         }
     };
 }
@@ -69,13 +75,13 @@ impl Attribute<'_> {
     number!(i32);
     number!(u64);
 
-    /// Its value, if it is a `u32` of 0 or 1; else an error with `message`.
-    pub(crate) fn flag(self, message: &'static CStr) -> Result<bool, Error> {
-        self.u32(0..=1, message).map(|value| value != 0)
+    /// Whether its `u32` is not 0.
+    pub(crate) fn flag(self) -> bool {
+        self.u32() != 0
     }
 }
 
-/// A list of attributes, read one by one.
+/// A list of attributes, read one by one as far as it is well formed.
 pub(crate) struct Attributes<'a>(pub(crate) &'a [u8]);
 
 impl Attributes<'_> {
@@ -96,23 +102,18 @@ impl Attributes<'_> {
 }
 
 impl<'a> Iterator for Attributes<'a> {
-    type Item = Result<Attribute<'a>, Error>;
+    type Item = Attribute<'a>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        const MALFORMED: Error = Error::invalid(c"Malformed netlink attribute");
         // The two bits above the type are flags.
         const TYPE_MASK: u16 = 0x3fff;
         let all = core::mem::take(&mut self.0);
-        let [l0, l1, t0, t1, ..] = *all else {
-            return (!all.is_empty()).then_some(Err(MALFORMED));
-        };
+        let [l0, l1, t0, t1] = *all.first_chunk()?;
         let len = usize::from(u16::from_ne_bytes([l0, l1]));
-        let Some(payload) = all.get(4..len) else {
-            return Some(Err(MALFORMED));
-        };
+        let payload = all.get(4..len)?;
         self.0 = all.get((len + 3) & !3..).unwrap_or_default();
         let kind = (u16::from_ne_bytes([t0, t1]) & TYPE_MASK).into();
-        Some(Ok(Attribute { kind, payload }))
+        Some(Attribute { kind, payload })
     }
 }
 

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Accessors for what bindgen cannot reach. shim.h says why. */
 
+#include <linux/if_vlan.h>
+#include <linux/jhash.h>
 #include <linux/module.h>
 #include <linux/netfilter.h>
 #include <linux/random.h>
+#include <linux/sizes.h>
 #include <linux/slab.h>
 #include <net/dsfield.h>
 #include <net/inet_ecn.h>
@@ -35,7 +38,34 @@ static struct rq_private *private(struct Qdisc *sch)
 struct rq_registration {
 	struct Qdisc_ops ops;
 	struct Qdisc_class_ops class_ops;
+	struct nla_policy policy[RQ_ATTRIBUTES];
+	union rq_range {
+		struct netlink_range_validation plain;
+		struct netlink_range_validation_signed with_sign;
+	} ranges[RQ_ATTRIBUTES];
 };
+
+static void set_rule(struct nla_policy *policy, union rq_range *range, const struct rq_rule *rule)
+{
+	static const u8 types[] = {
+		[RQ_RULE_U32] = NLA_U32,
+		[RQ_RULE_S32] = NLA_S32,
+		[RQ_RULE_U64] = NLA_U64,
+		[RQ_RULE_BYTES] = NLA_BINARY,
+	};
+
+	policy->type = types[rule->type];
+	policy->validation_type = NLA_VALIDATE_RANGE_PTR;
+	if (policy->type == NLA_S32) {
+		range->with_sign.min = rule->min;
+		range->with_sign.max = rule->max;
+		policy->range_signed = &range->with_sign;
+	} else {
+		range->plain.min = rule->min;
+		range->plain.max = rule->max;
+		policy->range = &range->plain;
+	}
+}
 
 /* Our classes are only views of flows: they can be listed, but not addressed or given children. */
 static unsigned long class_find(struct Qdisc *sch, u32 id)
@@ -57,10 +87,16 @@ static int class_dump(struct Qdisc *sch, unsigned long class, struct sk_buff *sk
 int rq_register(const struct rq_kind *kind, void **handle)
 {
 	struct rq_registration *new = kzalloc(sizeof(*new), GFP_KERNEL);
-	int error;
+	int error, attribute;
 
 	if (!new)
 		return -ENOMEM;
+	for (attribute = 1; attribute < RQ_ATTRIBUTES; attribute++) {
+		const struct rq_rule *rule = kind->rule(attribute);
+
+		if (rule)
+			set_rule(&new->policy[attribute], &new->ranges[attribute], rule);
+	}
 	new->class_ops = (struct Qdisc_class_ops){
 		.find = class_find,
 		.leaf = class_leaf,
@@ -176,8 +212,13 @@ void rq_tell_parents(struct Qdisc *sch, int packets, int bytes)
 	qdisc_tree_reduce_backlog(sch, packets, bytes);
 }
 
+/*
+ * Our notes lie where IP keeps its flags and the size to fragment at, and L2TP and PPTP pass the
+ * control block on to IP as they find it.
+ */
 void rq_sent(struct Qdisc *sch, struct sk_buff *skb)
 {
+	memset(qdisc_skb_cb(skb)->data, 0, QDISC_CB_PRIV_LEN);
 	rq_grow(sch, -1, -qdisc_pkt_len(skb));
 	qdisc_bstats_update(sch, skb);
 }
@@ -194,24 +235,77 @@ struct sk_buff *rq_parked(struct Qdisc *sch)
 	return skb_peek(&sch->gso_skb);
 }
 
-void rq_drop_later(struct Qdisc *sch, struct sk_buff *skb, struct sk_buff **to_free)
+/* The size table, if any, that the kernel applied on the way in: that of the root. Needs RCU. */
+static const struct qdisc_size_table *size_table(struct Qdisc *sch)
 {
-	qdisc_qstats_drop(sch);
-	__qdisc_drop(skb, to_free);
+	return rcu_dereference(rcu_dereference(sch->dev_queue->qdisc)->stab);
 }
 
-void rq_drop_now(struct Qdisc *sch, struct sk_buff *skb)
+int rq_has_size_table(struct Qdisc *sch)
 {
-	qdisc_qstats_drop(sch);
-	kfree_skb(skb);
+	bool has;
+
+	rcu_read_lock();
+	has = size_table(sch);
+	rcu_read_unlock();
+	return has;
 }
 
-/* With a NULL qdisc, the packet is not counted as dropped. */
-void rq_drop_after_rtnl(struct Qdisc *sch, struct sk_buff *skb)
+/* Drops */
+
+void rq_drop_later(struct Qdisc *sch, struct sk_buff *skb, struct sk_buff **to_free, __u32 reason)
 {
-	if (sch)
-		qdisc_qstats_drop(sch);
+	compat_qdisc_drop(skb, sch, to_free, reason);
+}
+
+void rq_drop_now(struct Qdisc *sch, struct sk_buff *skb, __u32 reason)
+{
+	qdisc_qstats_drop(sch);
+	kfree_skb_reason(skb, compat_drop_reason(reason));
+}
+
+/* Frees what a lowered limit has dropped, which may be a million packets. May sleep. */
+void rq_free_excess(struct sk_buff *list)
+{
+	struct sk_buff *skb, *next;
+
+	skb_list_walk_safe(list, skb, next) {
+		skb_mark_not_on_list(skb);
+		kfree_skb_reason(skb, compat_drop_reason(RQ_DROP_OVERLIMIT));
+		cond_resched();
+	}
+}
+
+void rq_free_after_rtnl(struct sk_buff *skb)
+{
 	rtnl_kfree_skbs(skb, skb);
+}
+
+/* The FIFO */
+
+void rq_retired(struct Qdisc *sch, __u32 lost)
+{
+	net_err_ratelimited("%s: qdisc %s %x: lost track of %u packets, and is now a plain FIFO\n",
+			    qdisc_dev(sch)->name, sch->ops->id, TC_H_MAJ(sch->handle) >> 16, lost);
+	/* A parent that was refused a packet would add a guess at the cause, and a wrong one. */
+	sch->flags |= TCQ_F_WARN_NONWC;
+}
+
+int rq_fifo_enqueue(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free)
+{
+	if (sch->q.qlen < DEFAULT_TX_QUEUE_LEN)
+		return qdisc_enqueue_tail(skb, sch);
+	return compat_qdisc_drop(skb, sch, to_free, RQ_DROP_OVERLIMIT);
+}
+
+struct sk_buff *rq_fifo_dequeue(struct Qdisc *sch)
+{
+	return qdisc_dequeue_head(sch);
+}
+
+void rq_fifo_reset(struct Qdisc *sch)
+{
+	qdisc_reset_queue(sch);
 }
 
 /* Packets */
@@ -227,7 +321,17 @@ void rq_skb_adopt(struct sk_buff *skb)
 
 void rq_skb_free(struct sk_buff *skb)
 {
-	kfree_skb(skb);
+	kfree_skb_reason(skb, compat_drop_reason(RQ_DROP_OTHER));
+}
+
+void rq_skb_free_list(struct sk_buff *list)
+{
+	kfree_skb_list_reason(list, compat_drop_reason(RQ_DROP_OTHER));
+}
+
+static u32 brought_hash(const struct sk_buff *skb)
+{
+	return skb->l4_hash || skb->sw_hash ? skb->hash : 0;
 }
 
 static bool is_ip(__be16 protocol)
@@ -239,7 +343,7 @@ void rq_skb_header(const struct sk_buff *skb, struct rq_header *header)
 {
 	int offset = skb_network_offset(skb);
 
-	header->hash = skb->l4_hash || skb->sw_hash ? skb->hash : 0;
+	header->hash = brought_hash(skb);
 	header->len = 0;
 	if (!is_ip(skb->protocol) || offset < 0 || offset >= skb->len)
 		return;
@@ -260,12 +364,39 @@ __u32 rq_skb_peek(const struct sk_buff *skb, __u8 *into, __u32 len)
 	return skb_copy_bits(skb, offset, into, len) ? 0 : len;
 }
 
-__u32 rq_skb_hash(struct sk_buff *skb)
+/* Skb::flow_hash() for the packets that only the kernel's dissector can read. */
+__u32 rq_skb_hash(const struct sk_buff *skb)
 {
-	return skb_get_hash(skb);
+	u32 brought = brought_hash(skb);
+	struct flow_keys keys;
+
+	skb_flow_dissect_flow_keys(skb, &keys, 0);
+	if (keys.basic.ip_proto == IPPROTO_TCP) {
+		/* A socket makes its flow label from its hash. */
+		brought = 0;
+		keys.tags.flow_label = 0;
+	}
+	return jhash_2words(flow_hash_from_keys(&keys), brought, 0);
 }
 
-void rq_skb_dissect(const struct sk_buff *skb, struct rq_endpoints *ends)
+static void undo_nat(const struct sk_buff *skb, struct rq_endpoints *ends)
+{
+#if IS_ENABLED(CONFIG_NF_CONNTRACK)
+	struct nf_conntrack_tuple tuple = {};
+	/* A packet that conntrack has not seen yet, as on an IFB, finds the other direction's tuple. */
+	bool flip = !skb_nfct(skb);
+
+	/* A packet that was translated from IPv6 may still have that connection's entry. */
+	if (!nf_ct_get_tuple_skb(&tuple, skb) || tuple.src.l3num != NFPROTO_IPV4)
+		return;
+	ends->src[0] = (__force __u32)(flip ? tuple.dst.u3.ip : tuple.src.u3.ip);
+	ends->dst[0] = (__force __u32)(flip ? tuple.src.u3.ip : tuple.dst.u3.ip);
+	ends->sport = ntohs(flip ? tuple.dst.u.all : tuple.src.u.all);
+	ends->dport = ntohs(flip ? tuple.src.u.all : tuple.dst.u.all);
+#endif
+}
+
+void rq_skb_dissect(const struct sk_buff *skb, int nat, struct rq_endpoints *ends)
 {
 	struct flow_keys keys;
 
@@ -282,22 +413,9 @@ void rq_skb_dissect(const struct sk_buff *skb, struct rq_endpoints *ends)
 	ends->sport = ntohs(keys.ports.src);
 	ends->dport = ntohs(keys.ports.dst);
 	ends->protocol = keys.basic.ip_proto;
-}
-
-void rq_skb_undo_nat(const struct sk_buff *skb, struct rq_endpoints *ends)
-{
-#if IS_ENABLED(CONFIG_NF_CONNTRACK)
-	struct nf_conntrack_tuple tuple = {};
-	/* A packet that conntrack has not seen yet, as on an IFB, finds the other direction's tuple. */
-	bool flip = !skb_nfct(skb);
-
-	if (!nf_ct_get_tuple_skb(&tuple, skb))
-		return;
-	ends->src[0] = (__force __u32)(flip ? tuple.dst.u3.ip : tuple.src.u3.ip);
-	ends->dst[0] = (__force __u32)(flip ? tuple.src.u3.ip : tuple.dst.u3.ip);
-	ends->sport = ntohs(flip ? tuple.dst.u.all : tuple.src.u.all);
-	ends->dport = ntohs(flip ? tuple.src.u.all : tuple.dst.u.all);
-#endif
+	/* In a tunnel, these are the inner addresses, while conntrack knows the outer ones. */
+	if (nat && ends->ip_version == 4 && !(keys.control.flags & FLOW_DIS_ENCAPSULATION))
+		undo_nat(skb, ends);
 }
 
 void rq_skb_layout(const struct sk_buff *skb, struct rq_layout *layout)
@@ -321,18 +439,39 @@ void rq_skb_layout(const struct sk_buff *skb, struct rq_layout *layout)
 	}
 }
 
-/* On success, consumes the aggregate and returns its segments, linked and adopted. */
-struct sk_buff *rq_skb_split(struct sk_buff *skb)
+/* What a size table makes of a packet's length. The kernel does not export its function for this. */
+static u32 charged_length(const struct qdisc_size_table *table, u32 len)
 {
+	const struct tc_sizespec *spec = &table->szopts;
+	int size = len + spec->overhead;
+
+	if (spec->tsize) {
+		u32 cell = max(size + spec->cell_align, 0) >> spec->cell_log;
+		u32 laps = cell / spec->tsize;
+
+		/* A packet that is longer than the table goes round it again. */
+		size = (laps * table->data[spec->tsize - 1] + table->data[cell % spec->tsize])
+		       << spec->size_log;
+	}
+	return clamp(size, 1, SZ_1M);
+}
+
+/* On success, consumes the aggregate and returns its segments, linked and adopted. */
+struct sk_buff *rq_skb_split(struct sk_buff *skb, struct Qdisc *sch)
+{
+	const struct qdisc_size_table *table;
 	struct sk_buff *segments, *each;
 
 	segments = skb_gso_segment(skb, netif_skb_features(skb) & ~NETIF_F_GSO_MASK);
 	if (IS_ERR_OR_NULL(segments))
 		return NULL;
+	rcu_read_lock();
+	table = size_table(sch);
 	for (each = segments; each; each = each->next) {
-		compat_init_segment(each);
+		compat_init_segment(each, table ? charged_length(table, each->len) : each->len);
 		rq_skb_adopt(each);
 	}
+	rcu_read_unlock();
 	consume_skb(skb);
 	return segments;
 }
@@ -355,22 +494,66 @@ int rq_skb_store_header(struct sk_buff *skb, const __u8 *header, __u32 len)
 	return true;
 }
 
+/*
+ * Whether the network header is what follows any VLAN tags. In a bridged frame with two tags it is
+ * the inner tag, which the kernel's helpers would edit as if it were IP.
+ */
+static bool is_past_tags(const struct sk_buff *skb)
+{
+	int depth;
+
+	return !eth_type_vlan(skb->protocol) ||
+	       (__vlan_get_protocol(skb, skb->protocol, &depth) && depth == skb_network_offset(skb));
+}
+
 int rq_skb_set_ce(struct sk_buff *skb)
 {
-	return INET_ECN_set_ce(skb);
+	return is_past_tags(skb) && INET_ECN_set_ce(skb);
 }
 
 void rq_skb_clear_dscp(struct sk_buff *skb)
 {
 	__be16 protocol = skb_protocol(skb, true);
+	bool ipv4 = protocol == htons(ETH_P_IP);
+	int offset = skb_network_offset(skb);
+	union {
+		struct iphdr v4;
+		struct ipv6hdr v6;
+	} header;
+	/* As far as IPv4's checksum, and IPv6's class. */
+	const int len = sizeof(header.v4);
 
-	if (protocol == htons(ETH_P_IP) && make_writable(skb, sizeof(struct iphdr)))
-		ipv4_change_dsfield(ip_hdr(skb), INET_ECN_MASK, 0);
-	else if (protocol == htons(ETH_P_IPV6) && make_writable(skb, sizeof(struct ipv6hdr)))
-		ipv6_change_dsfield(ipv6_hdr(skb), INET_ECN_MASK, 0);
+	if (!is_ip(protocol) || !is_past_tags(skb) || offset < 0 ||
+	    skb_copy_bits(skb, offset, &header, len))
+		return;
+	/* Most packets have none, and storing a shared header copies the packet. */
+	if (!((ipv4 ? ipv4_get_dsfield(&header.v4) : ipv6_get_dsfield(&header.v6)) & ~INET_ECN_MASK))
+		return;
+	if (ipv4)
+		ipv4_change_dsfield(&header.v4, INET_ECN_MASK, 0);
+	else
+		ipv6_change_dsfield(&header.v6, INET_ECN_MASK, 0);
+	rq_skb_store_header(skb, (const __u8 *)&header, len);
 }
 
 /* Netlink */
+
+/* Returns 0 or an errno. Then `culprit` is the refused attribute's number, or -1 if none is whole. */
+int rq_validate(struct Qdisc *sch, const struct nlattr *options, int strict,
+		struct netlink_ext_ack *extack, int *culprit)
+{
+	const struct rq_registration *kind = container_of(sch->ops, struct rq_registration, ops);
+	struct netlink_ext_ack unheard = {};
+	int error;
+
+	if (!options)
+		return 0;
+	extack = extack ?: &unheard;
+	error = __nla_validate(nla_data(options), nla_len(options), RQ_ATTRIBUTES - 1, kind->policy,
+			       strict ? NL_VALIDATE_STRICT : NL_VALIDATE_LIBERAL, extack);
+	*culprit = extack->bad_attr ? nla_type(extack->bad_attr) : -1;
+	return error;
+}
 
 const __u8 *rq_attr_payload(const struct nlattr *attr, __u32 *len)
 {

@@ -56,9 +56,24 @@ struct rq_layout {
 	__u32 gso_size;		/* 0 unless the packet is an aggregate */
 };
 
-/* One kind of qdisc. The functions are those of Qdisc_ops and Qdisc_class_ops. */
+/* Attributes are numbered below this. */
+#define RQ_ATTRIBUTES 64
+
+enum { RQ_RULE_U32, RQ_RULE_S32, RQ_RULE_U64, RQ_RULE_BYTES };
+
+/* One entry of an nla_policy. */
+struct rq_rule {
+	__u64 min;		/* of the value, sign-extended, or of the number of bytes */
+	__u64 max;
+	__u32 type;		/* RQ_RULE_* */
+};
+
+enum { RQ_DROP_OTHER, RQ_DROP_OVERLIMIT, RQ_DROP_CONGESTED };
+
+/* One kind of qdisc. But for `rule`, the functions are those of Qdisc_ops and Qdisc_class_ops. */
 struct rq_kind {
 	__u8 id[16];
+	const struct rq_rule *(*rule)(__u32 attribute);
 	int (*enqueue)(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free);
 	struct sk_buff *(*dequeue)(struct Qdisc *sch);
 	struct sk_buff *(*peek)(struct Qdisc *sch);
@@ -96,25 +111,37 @@ void rq_tell_parents(struct Qdisc *sch, int packets, int bytes);
 void rq_sent(struct Qdisc *sch, struct sk_buff *skb);
 void rq_park(struct Qdisc *sch, struct sk_buff *skb);
 struct sk_buff *rq_parked(struct Qdisc *sch);
-void rq_drop_later(struct Qdisc *sch, struct sk_buff *skb, struct sk_buff **to_free);
-void rq_drop_now(struct Qdisc *sch, struct sk_buff *skb);
-void rq_drop_after_rtnl(struct Qdisc *sch, struct sk_buff *skb);
+int rq_has_size_table(struct Qdisc *sch);
+
+/* Drops. `reason` is one of RQ_DROP_*. */
+void rq_drop_later(struct Qdisc *sch, struct sk_buff *skb, struct sk_buff **to_free, __u32 reason);
+void rq_drop_now(struct Qdisc *sch, struct sk_buff *skb, __u32 reason);
+void rq_free_excess(struct sk_buff *list);
+void rq_free_after_rtnl(struct sk_buff *skb);
+
+/* The FIFO that takes the place of a retired qdisc. */
+void rq_retired(struct Qdisc *sch, __u32 lost);
+int rq_fifo_enqueue(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free);
+struct sk_buff *rq_fifo_dequeue(struct Qdisc *sch);
+void rq_fifo_reset(struct Qdisc *sch);
 
 /* Packets. */
 void rq_skb_adopt(struct sk_buff *skb);
 void rq_skb_free(struct sk_buff *skb);
+void rq_skb_free_list(struct sk_buff *list);
 void rq_skb_header(const struct sk_buff *skb, struct rq_header *header);
 __u32 rq_skb_peek(const struct sk_buff *skb, __u8 *into, __u32 len);
-__u32 rq_skb_hash(struct sk_buff *skb);
-void rq_skb_dissect(const struct sk_buff *skb, struct rq_endpoints *ends);
-void rq_skb_undo_nat(const struct sk_buff *skb, struct rq_endpoints *ends);
+__u32 rq_skb_hash(const struct sk_buff *skb);
+void rq_skb_dissect(const struct sk_buff *skb, int nat, struct rq_endpoints *ends);
 void rq_skb_layout(const struct sk_buff *skb, struct rq_layout *layout);
-struct sk_buff *rq_skb_split(struct sk_buff *skb);
+struct sk_buff *rq_skb_split(struct sk_buff *skb, struct Qdisc *sch);
 int rq_skb_store_header(struct sk_buff *skb, const __u8 *header, __u32 len);
 int rq_skb_set_ce(struct sk_buff *skb);
 void rq_skb_clear_dscp(struct sk_buff *skb);
 
 /* Netlink. */
+int rq_validate(struct Qdisc *sch, const struct nlattr *options, int strict,
+		struct netlink_ext_ack *extack, int *culprit);
 const __u8 *rq_attr_payload(const struct nlattr *attr, __u32 *len);
 void rq_explain(struct netlink_ext_ack *extack, const __u8 *message);
 struct nlattr *rq_options_begin(struct sk_buff *skb);

@@ -2,7 +2,7 @@
 
 //! Packets, and queues of them.
 
-use super::bindings::{self, rq_endpoints, rq_header, rq_layout, rq_skb, sk_buff};
+use super::bindings::{self, rq_endpoints, rq_header, rq_layout, rq_skb, sk_buff, Qdisc as Sch};
 use crate::sched::flowkey::{Endpoints, Hasher, TCP};
 use crate::sched::packet::{Note, Packet, Queue};
 use crate::sched::shaper::Segments;
@@ -18,6 +18,9 @@ use core::ptr::{self, NonNull};
 /// unless it is in an [`SkbQueue`].
 #[repr(transparent)]
 pub(crate) struct Skb(NonNull<sk_buff>);
+
+// SAFETY: A packet belongs to no thread or CPU.
+unsafe impl Send for Skb {}
 
 impl Skb {
     /// # Safety
@@ -89,22 +92,27 @@ impl Skb {
 
     /// The hash of its flow.
     ///
-    /// A hash that came with the packet is preferred, because WireGuard leaves the inner flow's
-    /// there. TCP's is not: a socket changes it after a timeout, which would reorder the flow.
+    /// A hash that came with the packet is mixed in, because WireGuard leaves the inner flow's
+    /// there. It cannot stand alone: some devices leave one value on all their packets. TCP's is
+    /// left out, since a socket changes it after a timeout, which would reorder the flow.
     #[inline(always)]
-    pub(crate) fn flow_hash(&mut self, hasher: &Hasher) -> u32 {
-        let known = self.with_header(|header, brought| match Endpoints::parse(header) {
-            Some(ends) if brought == 0 || ends.protocol == TCP => Some(hasher.flow(&ends)),
-            _ => None,
+    pub(crate) fn flow_hash(&self, hasher: &Hasher) -> u32 {
+        let known = self.with_header(|header, brought| {
+            let ends = Endpoints::parse(header)?;
+            Some(hasher.flow(&ends) ^ if ends.protocol == TCP { 0 } else { brought })
         });
         // SAFETY: The packet is valid and ours.
         known.unwrap_or_else(|| hasher.rekey(unsafe { bindings::rq_skb_hash(self.raw()) }))
     }
 
     /// Splits an aggregate into its packets, or gives it back if that fails.
-    pub(crate) fn split(self) -> Result<SkbQueue, Self> {
-        // SAFETY: The packet is valid and ours.
-        let mut next = unsafe { bindings::rq_skb_split(self.raw()) };
+    ///
+    /// # Safety
+    ///
+    /// `sch` is a valid qdisc.
+    pub(super) unsafe fn split(self, sch: *mut Sch) -> Result<SkbQueue, Self> {
+        // SAFETY: The packet is valid and ours, and the caller vouches for `sch`.
+        let mut next = unsafe { bindings::rq_skb_split(self.raw(), sch) };
         if next.is_null() {
             return Err(self);
         }
@@ -162,11 +170,7 @@ impl Packet for Skb {
         match self.with_header(|header, _| Endpoints::parse(header)) {
             Some(parsed) if !nat => return parsed,
             // SAFETY: Both pointers are valid.
-            _ => unsafe { bindings::rq_skb_dissect(self.raw(), &mut ends) },
-        }
-        if nat && ends.ip_version == 4 {
-            // SAFETY: Both pointers are valid.
-            unsafe { bindings::rq_skb_undo_nat(self.raw(), &mut ends) };
+            _ => unsafe { bindings::rq_skb_dissect(self.raw(), nat.into(), &mut ends) },
         }
         Endpoints {
             src: ends.src,
@@ -213,8 +217,7 @@ impl Drop for Skb {
     }
 }
 
-/// Packets linked through their own `next`. Dropping it leaks them, which spares every flow's
-/// record a destructor; the wrapper resets a qdisc before it drops it.
+/// Packets linked through their own `next`.
 ///
 /// # Invariants
 ///
@@ -222,6 +225,19 @@ impl Drop for Skb {
 pub(crate) struct SkbQueue {
     first: Option<ManuallyDrop<Skb>>,
     last: *mut rq_skb,
+}
+
+// SAFETY: It owns its packets, which may go to any thread.
+unsafe impl Send for SkbQueue {}
+
+impl Drop for SkbQueue {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(first) = &self.first {
+            // SAFETY: By the invariants, the list is ours.
+            unsafe { bindings::rq_skb_free_list(first.raw()) }
+        }
+    }
 }
 
 impl Default for SkbQueue {

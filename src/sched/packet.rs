@@ -72,13 +72,13 @@ pub trait Queue<P>: Default {
     fn remove(&mut self, index: usize) -> Option<P>;
 }
 
-/// A source of tables. Only set-up allocates; the packet path never does.
+/// A source of tables. Only set-up has one, so the packet path cannot allocate.
 pub trait Memory {
     /// An owned slice.
     type Array<T>: DerefMut<Target = [T]>;
 
     /// `len` default values, or `None` if memory is short.
-    fn array<T: Default>(len: usize) -> Option<Self::Array<T>>;
+    fn array<T: Default>(&self, len: usize) -> Option<Self::Array<T>>;
 }
 
 /// The packets that a qdisc holds.

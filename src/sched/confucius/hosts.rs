@@ -48,9 +48,9 @@ pub(super) struct Hosts<M: Memory> {
 }
 
 impl<M: Memory> Hosts<M> {
-    pub(super) fn new() -> Option<Self> {
+    pub(super) fn new(memory: &M) -> Option<Self> {
         Some(Self {
-            entries: M::array(2 * BUCKETS)?,
+            entries: memory.array(2 * BUCKETS)?,
             flows: 0,
             peak: 0,
             busiest: 0,

@@ -53,8 +53,8 @@ pub(super) struct Lists<M: Memory> {
 }
 
 impl<M: Memory> Lists<M> {
-    pub(super) fn new(flows: usize) -> Option<Self> {
-        let mut nodes = M::array::<Node>(FIRST_FLOW + flows)?;
+    pub(super) fn new(flows: usize, memory: &M) -> Option<Self> {
+        let mut nodes = memory.array::<Node>(FIRST_FLOW + flows)?;
         for (at, node) in nodes.iter_mut().enumerate() {
             (node.prev, node.next) = (at as u16, at as u16);
         }

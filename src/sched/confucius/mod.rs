@@ -94,15 +94,23 @@ impl State {
 
 impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// An empty scheduler, or `None` if memory is short.
+    pub fn new(config: Config, hasher: Hasher) -> Option<Self>
+    where
+        M: Default,
+    {
+        Self::new_in(config, hasher, &M::default())
+    }
+
+    /// As `new`, with tables from `memory`.
     #[inline(always)]
-    pub fn new(config: Config, hasher: Hasher) -> Option<Self> {
+    pub fn new_in(config: Config, hasher: Hasher, memory: &M) -> Option<Self> {
         let buckets = config.buckets as usize;
         let mut scheduler = Self {
-            order: order::Order::new(buckets)?,
-            table: table::Table::new(buckets)?,
-            backlogs: overflow::Backlogs::new(buckets)?,
-            flows: M::array(buckets)?,
-            names: M::array(buckets)?,
+            order: order::Order::new(buckets, memory)?,
+            table: table::Table::new(buckets, memory)?,
+            backlogs: overflow::Backlogs::new(buckets, memory)?,
+            flows: memory.array(buckets)?,
+            names: memory.array(buckets)?,
             state: State {
                 config,
                 hasher,

@@ -69,11 +69,11 @@ pub(super) struct Order<M: Memory> {
 }
 
 impl<M: Memory> Order<M> {
-    pub(super) fn new(flows: usize) -> Option<Self> {
+    pub(super) fn new(flows: usize, memory: &M) -> Option<Self> {
         Some(Self {
-            lists: Lists::new(flows)?,
+            lists: Lists::new(flows, memory)?,
             dwrr: Dwrr::default(),
-            hosts: Hosts::new()?,
+            hosts: Hosts::new(memory)?,
             ages: Ages::new(),
             watch: Watch::default(),
             mode: FlowMode::Flows,

@@ -31,9 +31,9 @@ fn girth<Q>(flow: &Flow<Q>, config: &Config) -> u32 {
 }
 
 impl<M: Memory> Backlogs<M> {
-    pub(super) fn new(flows: usize) -> Option<Self> {
+    pub(super) fn new(flows: usize, memory: &M) -> Option<Self> {
         Some(Self {
-            ids: M::array(flows)?,
+            ids: memory.array(flows)?,
             len: 0,
             cursor: 0,
             fattest: 0,

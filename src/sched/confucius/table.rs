@@ -89,9 +89,9 @@ pub(super) struct Table<M: Memory> {
 }
 
 impl<M: Memory> Table<M> {
-    pub(super) fn new(buckets: usize) -> Option<Self> {
+    pub(super) fn new(buckets: usize, memory: &M) -> Option<Self> {
         Some(Self {
-            sets: M::array(buckets / WAYS)?,
+            sets: memory.array(buckets / WAYS)?,
         })
     }
 

@@ -18,9 +18,9 @@ pub(super) struct Histogram<M: Memory> {
 }
 
 impl<M: Memory> Histogram<M> {
-    pub(super) fn new() -> Option<Self> {
+    pub(super) fn new(memory: &M) -> Option<Self> {
         Some(Self {
-            nodes: M::array(LEAVES + VALUES)?,
+            nodes: memory.array(LEAVES + VALUES)?,
             total: 0,
         })
     }

@@ -60,8 +60,18 @@ pub struct Table<M: Memory>(M::Array<[Entry; WAYS as usize]>);
 
 impl<M: Memory> Table<M> {
     /// Room for `buckets` subscribers, rounded up to whole sets; or `None` if memory is short.
-    pub fn new(buckets: u32) -> Option<Self> {
-        M::array(buckets.div_ceil(WAYS).max(1) as usize).map(Self)
+    pub fn new(buckets: u32) -> Option<Self>
+    where
+        M: Default,
+    {
+        Self::new_in(buckets, &M::default())
+    }
+
+    /// As `new`, with tables from `memory`.
+    pub fn new_in(buckets: u32, memory: &M) -> Option<Self> {
+        memory
+            .array(buckets.div_ceil(WAYS).max(1) as usize)
+            .map(Self)
     }
 }
 

@@ -114,15 +114,23 @@ fn counted(packet: &impl Packet) -> u32 {
 
 impl<P: Packet, M: Memory> Csaqm<P, M> {
     /// An empty queue, or `None` if memory is short.
+    pub fn new(config: Config, seed: u32) -> Option<Self>
+    where
+        M: Default,
+    {
+        Self::new_in(config, seed, &M::default())
+    }
+
+    /// As `new`, with tables from `memory`.
     #[inline(always)]
-    pub fn new(config: Config, seed: u32) -> Option<Self> {
+    pub fn new_in(config: Config, seed: u32, memory: &M) -> Option<Self> {
         Some(Self {
             config,
             packets: P::Queue::default(),
             held: Held::default(),
             memory: 0,
-            live: Histogram::new()?,
-            doomed: M::array(VALUES)?,
+            live: Histogram::new(memory)?,
+            doomed: memory.array(VALUES)?,
             doomed_bytes: 0,
             capacity: Capacity::default(),
             threshold: MAX_BYTES,

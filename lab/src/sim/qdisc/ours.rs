@@ -15,12 +15,13 @@ use crate::traffic::NEVER;
 /// A kernel's clock is never at zero.
 const UPTIME: Duration = Duration::from_secs(100);
 
+#[derive(Default)]
 struct Heap;
 
 impl Memory for Heap {
     type Array<T> = Vec<T>;
 
-    fn array<T: Default>(len: usize) -> Option<Vec<T>> {
+    fn array<T: Default>(&self, len: usize) -> Option<Vec<T>> {
         Some((0..len).map(|_| T::default()).collect())
     }
 }

@@ -10,12 +10,13 @@ use sched::flowkey::Endpoints;
 use sched::packet::{Memory, Note, Packet, Queue};
 use sched::shaper::Segments;
 
+#[derive(Default)]
 pub struct Heap;
 
 impl Memory for Heap {
     type Array<T> = Vec<T>;
 
-    fn array<T: Default>(len: usize) -> Option<Vec<T>> {
+    fn array<T: Default>(&self, len: usize) -> Option<Vec<T>> {
         Some((0..len).map(|_| T::default()).collect())
     }
 }
