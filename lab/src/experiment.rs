@@ -66,6 +66,8 @@ pub fn run(name: &str, options: &Options) -> Result<bool> {
     };
     let mut plan = Plan::new(&title, &scenario.description, runs);
     describe(&mut plan);
+    let twins =
+        (options.sim.compare && !options.driver.dry_run).then(|| simulate(&plan.runs, options));
     let results = match options.sim.simulate {
         true => {
             (plan.results.method).insert("network".into(), sim::METHOD.into());
@@ -79,28 +81,27 @@ pub fn run(name: &str, options: &Options) -> Result<bool> {
     let mut metrics = metric::ALL.to_vec();
     metrics.retain(|metric| scenario.show.iter().any(|key| key == metric.key));
     let directory = options.driver.directory(&title);
-    driver::conclude(&results, &scenario.checks, &[], &directory)?.show(&report::table_of(
-        &results,
-        &[],
-        &metrics,
-    ))
+    let mut conclusion = driver::conclude(&results, &scenario.checks, &[], &directory)?;
+    let Some(twins) = twins.transpose()? else {
+        return conclusion.show(&report::table_of(&results, &[], &metrics));
+    };
+    let agreement = sim::Agreement::new(&results.runs, &twins);
+    for verdict in agreement.verdicts() {
+        conclusion.passed &= verdict.met != Some(false);
+        writeln!(conclusion.verdicts, "{verdict}")?;
+    }
+    conclusion.show(&agreement.to_string())
 }
 
 fn simulate(planned: &[Planned<Job>], options: &Options) -> Result<Vec<runner::Done<Measurement>>> {
     let jobs = Vec::from_iter(planned.iter().map(|run| run.job.clone()));
     let runs = sim::run_all(&jobs, options.driver.runner.jobs, options.sim.timeline);
-    for (
-        Planned {
-            qdisc,
-            case,
-            repeat,
-            ..
-        },
-        run,
-    ) in planned.iter().zip(&runs)
-    {
+    for (plan, run) in planned.iter().zip(&runs) {
         if let Some(view) = &run.view {
-            print(&format!("{qdisc}\t{case}\t#{repeat}\n{view}\n"))?;
+            print(&format!(
+                "{}\t{}\t#{}\n{view}\n",
+                plan.qdisc, plan.case, plan.repeat
+            ))?;
         }
     }
     Ok(runs.into_iter().map(|run| run.outcome).collect())

@@ -15,5 +15,5 @@ pub const BUILT_IN: &[(&str, &str)] = scenarios! {
     "shaper" "router" "streams" "light-udp" "hosts" "wireguard" "offloads" "changes"
     "paper-pages" "paper-flows" "paper-sizes" "paper-mix" "paper-fairness" "paper-probing"
     "paper-elsewhere" "paper-calls"
-    "controllers" "agreement" "selftest"
+    "controllers" "agreement" "selftest" "gcc-pages" "simulation"
 };

@@ -4,6 +4,7 @@
 //! The traffic, the figures and the scheduler are the very code that runs in the test VM. Only the
 //! kernel around them is a model: its TCP, its other qdiscs and the path.
 
+mod agreement;
 mod packet;
 mod path;
 mod qdisc;
@@ -22,6 +23,7 @@ use std::sync::mpsc;
 use crate::results::Measurement;
 use crate::run::{self, Job};
 use crate::runner::{Done, Progress};
+pub use agreement::Agreement;
 use rig::Simulator;
 pub use view::View;
 
@@ -29,7 +31,6 @@ pub use view::View;
 pub const METHOD: &str = "simulated on the host, with models of TCP and of the other qdiscs";
 
 #[derive(Clone, Debug, Default, clap::Args)]
-#[group(id = "simulation")]
 #[group(id = "sim")]
 pub struct Options {
     /// Run on the host, on a virtual clock, in place of the test VM
@@ -38,6 +39,9 @@ pub struct Options {
     /// Print each simulated run as a table, with a row for each 100 ms
     #[arg(long, requires = "simulate")]
     pub timeline: bool,
+    /// Make each run both in the test VM and simulated, and judge how well the two agree
+    #[arg(long, conflicts_with = "simulate")]
+    pub compare: bool,
 }
 
 pub struct Simulated {

@@ -67,15 +67,12 @@ impl Qdisc for Confucius {
     }
 
     fn set_rate(&mut self, now: Duration, rate: u64, dropped: &mut Vec<Packet>) {
-        let Shaped { scheduler, shaper } = &mut self.0;
-        let rate = rate / 8;
-        let config = Config {
-            rate,
-            ..*scheduler.config()
+        let link = Link {
+            rate: rate / 8,
+            ..*self.0.shaper.link()
         };
-        scheduler.configure(config, &mut |lost, _| dropped.push(lost));
-        let link = *shaper.link();
-        shaper.set_link(ns(now), Link { rate, ..link });
+        let config = *self.0.scheduler.config();
+        (self.0).configure(ns(now), config, link, &mut |lost, _| dropped.push(lost));
     }
 
     fn standings(&mut self, now: Duration) -> Vec<Standing> {

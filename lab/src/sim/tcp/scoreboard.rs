@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use super::Head;
+use super::{Head, Segment};
 use crate::traffic::NEVER;
 
 /// How far delivery had come at some moment. Two of these give a rate.
@@ -27,7 +27,9 @@ pub struct Sent {
     pub at: Duration,
     pub progress: Progress,
     pub repeated: bool,
-    pub sacked: bool,
+    sacked: bool,
+    /// Counts transmissions, of which many may leave at the same moment.
+    serial: u64,
 }
 
 /// What an acknowledgement tells for the first time.
@@ -46,10 +48,11 @@ pub struct Scoreboard {
     sacked: u32,
     /// The starts of the segments that wait to be sent again.
     lost: BTreeSet<u64>,
-    /// Each transmission's time and start, in order, until its fate is known.
-    unsettled: VecDeque<(Duration, u64)>,
+    /// Each transmission's serial and start, in order, until its fate is known.
+    unsettled: VecDeque<(u64, u64)>,
+    serial: u64,
     /// The last transmission that is known to have arrived, and its round trip.
-    arrived: (Duration, u64),
+    arrived: u64,
     arrived_rtt: Duration,
 }
 
@@ -80,9 +83,18 @@ impl Scoreboard {
             .ok()
     }
 
-    pub fn push(&mut self, sent: Sent) {
-        self.unsettled.push_back((sent.at, sent.bytes.start));
-        self.segments.push_back(sent);
+    pub fn push(&mut self, now: Duration, bytes: Range<u64>, head: Head, progress: Progress) {
+        self.serial += 1;
+        self.unsettled.push_back((self.serial, bytes.start));
+        self.segments.push_back(Sent {
+            bytes,
+            head,
+            at: now,
+            progress,
+            repeated: false,
+            sacked: false,
+            serial: self.serial,
+        });
     }
 
     /// Sends the first lost segment again, or else the last of all.
@@ -93,43 +105,40 @@ impl Scoreboard {
         };
         let sent = &mut self.segments[index];
         (sent.at, sent.progress, sent.repeated) = (now, progress, true);
-        self.unsettled.push_back((now, sent.bytes.start));
+        self.serial += 1;
+        sent.serial = self.serial;
+        self.unsettled.push_back((sent.serial, sent.bytes.start));
         Some(sent)
     }
 
-    pub fn on_ack(
-        &mut self,
-        now: Duration,
-        ack: u64,
-        sack: &Range<u64>,
-        min_rtt: Duration,
-    ) -> News {
+    pub fn on_ack(&mut self, now: Duration, segment: &Segment) -> News {
+        let Segment { ack, ref sack, .. } = *segment;
         let mut news = News::default();
         if let Some(index) = self.index(sack.start).filter(|_| !sack.is_empty())
             && !std::mem::replace(&mut self.segments[index].sacked, true)
         {
             self.sacked += 1;
-            self.deliver(now, self.segments[index].clone(), min_rtt, &mut news);
+            self.deliver(now, self.segments[index].clone(), NEVER, &mut news);
         }
         while let Some(sent) = self.segments.pop_front_if(|sent| sent.bytes.end <= ack) {
             news.advanced = true;
             match sent.sacked {
                 true => self.sacked -= 1,
-                false => self.deliver(now, sent, min_rtt, &mut news),
+                false => self.deliver(now, sent, segment.echo, &mut news),
             }
         }
         news
     }
 
-    fn deliver(&mut self, now: Duration, sent: Sent, min_rtt: Duration, news: &mut News) {
+    fn deliver(&mut self, now: Duration, sent: Sent, echo: Duration, news: &mut News) {
         self.lost.remove(&sent.bytes.start);
         news.delivered += 1;
-        // An answer that comes too soon is to the earlier transmission.
-        if sent.repeated && now - sent.at < min_rtt {
+        // The answer is to an earlier transmission.
+        if sent.repeated && echo < sent.at {
             return;
         }
-        if (sent.at, sent.bytes.start) >= self.arrived {
-            (self.arrived, self.arrived_rtt) = ((sent.at, sent.bytes.start), now - sent.at);
+        if sent.serial > self.arrived {
+            (self.arrived, self.arrived_rtt) = (sent.serial, now - sent.at);
             news.newest = Some(sent);
         }
     }
@@ -137,10 +146,10 @@ impl Scoreboard {
     /// Marks what a later segment has overtaken by `patience`. Gives how many, and when to look again.
     pub fn find_losses(&mut self, now: Duration, patience: Duration) -> (u32, Duration) {
         let mut found = 0;
-        while let Some(&(at, start)) = self.unsettled.front().filter(|&&t| t <= self.arrived) {
+        while let Some(&(serial, start)) = self.unsettled.front().filter(|t| t.0 <= self.arrived) {
             let sent = self.index(start).map(|index| &self.segments[index]);
-            if sent.is_some_and(|sent| sent.at == at && !sent.sacked) {
-                let deadline = at + self.arrived_rtt + patience;
+            if let Some(sent) = sent.filter(|sent| sent.serial == serial && !sent.sacked) {
+                let deadline = sent.at + self.arrived_rtt + patience;
                 if deadline > now {
                     return (found, deadline);
                 }

@@ -165,7 +165,7 @@ impl Sender {
     }
 
     pub fn on_ack(&mut self, now: Duration, segment: &Segment) {
-        let news = (self.board).on_ack(now, segment.ack, &segment.sack, self.rtt.min);
+        let news = self.board.on_ack(now, segment);
         if news.delivered == 0 {
             return;
         }
@@ -417,14 +417,7 @@ impl Sender {
         }
         let bytes = self.next..self.next + length as u64;
         self.next = bytes.end;
-        self.board.push(Sent {
-            bytes: bytes.clone(),
-            head,
-            at: now,
-            progress: self.progress,
-            repeated: false,
-            sacked: false,
-        });
+        self.board.push(now, bytes.clone(), head, self.progress);
         (bytes, head)
     }
 }
