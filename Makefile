@@ -7,8 +7,8 @@ all: modules plugins ## build the modules for KDIR (default: the running kernel)
 
 include packaging/install.mk
 
-demo: ## a call meets a page load under fq_codel, cake and confucius; HAR=FILE uses your own page
-	@scripts/lab demo --kernel amd64-6.12 $${HAR:+--har "$$HAR"}
+demo: ## a call meets a page load under fq_codel, cake and confucius; HAR=FILE uses your own page, CALL=FILE your own call
+	@scripts/lab demo --kernel amd64-6.12 $${HAR:+--har "$$HAR"} $${CALL:+--call "$$CALL"}
 
 test: ## the quick tests, on the host and in the test kernel
 	@scripts/test quick

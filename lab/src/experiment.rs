@@ -25,7 +25,10 @@ pub struct Options {
     /// Capacity traces, or directories of them [default: generated traces]
     #[arg(long, value_name = "PATH", num_args = 1..)]
     traces: Vec<PathBuf>,
-    /// Use every second page and trace
+    /// Captures of calls (pcap, pcapng or text), or directories of them [default: generated ones]
+    #[arg(long, visible_alias = "call", value_name = "PATH", num_args = 1..)]
+    calls: Vec<PathBuf>,
+    /// Use every second page, trace and capture
     #[arg(long)]
     half: Option<Half>,
     /// Compare these instead: a peer's name, or a qdisc with its options; may be repeated
@@ -108,7 +111,8 @@ fn simulate(planned: &[Planned<Job>], options: &Options) -> Result<Vec<runner::D
 }
 
 fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>> {
-    let inputs = Inputs::load(&options.pages, &options.traces, options.half)?;
+    let inputs = Inputs::load(&options.pages, &options.traces, options.half)?
+        .with_captures(&options.calls, options.half)?;
     if !scenario.checks.is_empty() {
         // Before the overrides, which may well take a checked case away.
         scenario.check_labels(&scenario.cases(&inputs)?)?;
@@ -124,6 +128,10 @@ fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>>
     ensure!(
         options.traces.is_empty() || cases.iter().any(|(_, setup)| setup.link.trace.is_some()),
         "it uses no trace, so --traces would do nothing; add --set link.trace=all"
+    );
+    ensure!(
+        options.calls.is_empty() || cases.iter().any(|(_, setup)| !setup.call.is_empty()),
+        "it has no call, so --calls would do nothing"
     );
     for filter in &options.filters {
         let (label, values) = (filter.split_once('='))
@@ -153,6 +161,7 @@ fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>>
             let page = setup.page.as_ref().map(|page| inputs.page(&page.name));
             let trace = setup.link.trace.as_ref().map(|name| inputs.trace(name));
             let (page, trace) = (page.transpose()?, trace.transpose()?);
+            let captures = inputs.captures_of(setup)?;
             let mut seed = DefaultHasher::new();
             seed.write(&serde_json::to_vec(&(setup, repeat))?);
             planned.extend(qdiscs.iter().map(|qdisc| Planned {
@@ -164,6 +173,7 @@ fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>>
                     qdisc: qdisc.clone(),
                     page: page.clone(),
                     trace: trace.clone(),
+                    captures: captures.clone(),
                     seed: seed.finish(),
                     timeline: options.watch || setup.watch || (index, repeat) == (0, 0),
                 },

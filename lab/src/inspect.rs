@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! `lab inspect`: what the lab understands of a page or a trace.
+//! `lab inspect`: what the lab understands of a page, a trace or a capture.
 
 use std::collections::HashSet;
 use std::io::{self, BufRead, Write};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,10 +11,11 @@ use anyhow::Result;
 use indexmap::IndexMap;
 use serde_json::{Value, json};
 
+use crate::capture::{self, Flow, Format, Tally};
 use crate::trace::Trace;
 use crate::{har, input};
 
-/// Show what the lab understands of a HAR file or a capacity trace
+/// Show what the lab understands of a HAR file, a capacity trace or a captured call
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Print JSON
@@ -22,14 +24,16 @@ pub struct Args {
     /// The page's id, or its number from 1 [default: the first]
     #[arg(long)]
     pub page: Option<String>,
-    /// A HAR file or a capacity trace, plain or gzipped
+    /// A HAR file, a capacity trace or a capture (pcap, pcapng or text), plain or gzipped
     pub file: PathBuf,
 }
 
 type Facts = IndexMap<&'static str, Value>;
 
 pub fn run(args: &Args) -> Result<()> {
-    let facts = if args.page.is_some() || is_har(&args.file) {
+    let facts = if args.page.is_none() && capture::is_capture(&args.file) {
+        call_facts(&capture::Recording::read(&args.file)?)
+    } else if args.page.is_some() || is_har(&args.file) {
         page_facts(&har::read_recording(&args.file, args.page.as_deref())?)
     } else {
         trace_facts(&Trace::read(&args.file)?)
@@ -39,10 +43,28 @@ pub fn run(args: &Args) -> Result<()> {
         writeln!(out, "{}", serde_json::to_string_pretty(&facts)?)?;
     } else {
         for (key, value) in facts {
-            writeln!(out, "{key:<14}{value}")?;
+            match value {
+                Value::Array(lines) => {
+                    for line in lines {
+                        writeln!(out, "{key:<14}{}", words(&line))?;
+                    }
+                }
+                value => writeln!(out, "{key:<14}{}", words(&value))?,
+            }
         }
     }
     Ok(())
+}
+
+/// A value without JSON's punctuation.
+fn words(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Object(pairs) => {
+            Vec::from_iter(pairs.iter().map(|(key, value)| format!("{key} {value}"))).join(", ")
+        }
+        other => other.to_string(),
+    }
 }
 
 /// By its name first, so that a broken HAR is reported as one. A pipe can be read only once,
@@ -75,6 +97,52 @@ fn page_facts(recording: &har::Recording) -> Facts {
         ("page", json!(recording.number)),
         ("pages", json!(recording.pages)),
     ])
+}
+
+fn call_facts(recording: &capture::Recording) -> Facts {
+    let tallies = || recording.flows.iter().map(|(_, tally)| tally);
+    let first = tallies().map(|tally| tally.first).min().unwrap_or_default();
+    let length = tallies().map(|t| t.last - first).max().unwrap_or_default();
+    let bytes: u64 = tallies().map(|tally| tally.bytes).sum();
+    let mbps = (bytes as f64 * 8e-3 / length.as_secs_f64()).round() / 1e3;
+    let ms = |time: Duration| json!((time.as_secs_f64() * 1e3).round() as u64);
+    let picked = |(flow, tally): &(Flow, Tally)| {
+        let mut facts = json!({ "packets": tally.packets, "bytes": tally.bytes });
+        if recording.format != Format::Text {
+            facts["from_port"] = flow.from.port().into();
+            facts["to_port"] = flow.to.port().into();
+        }
+        facts
+    };
+    Facts::from([
+        (
+            "format",
+            json!(format!("{:?}", recording.format).to_lowercase()),
+        ),
+        ("media", json!(recording.media)),
+        ("direction", json!(direction(&recording.flows[0].0))),
+        ("flows", json!(recording.flows.len())),
+        ("packets", json!(tallies().map(|t| t.packets).sum::<u64>())),
+        ("bytes", json!(bytes)),
+        ("duration_ms", ms(length)),
+        ("mean_mbps", json!(mbps)),
+        ("replayed_ms", ms(recording.capture.length())),
+        ("skipped", json!(recording.skipped)),
+        ("picked", recording.flows.iter().map(picked).collect()),
+    ])
+}
+
+/// It can be told only where one end alone has an address of the kind that homes use.
+fn direction(flow: &Flow) -> &'static str {
+    let at_home = |address| match address {
+        IpAddr::V4(address) => address.is_private(),
+        IpAddr::V6(address) => address.is_unique_local(),
+    };
+    match (at_home(flow.from.ip()), at_home(flow.to.ip())) {
+        (true, false) => "upload",
+        (false, true) => "download",
+        _ => "unknown",
+    }
 }
 
 fn trace_facts(trace: &Trace) -> Facts {

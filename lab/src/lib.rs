@@ -2,6 +2,7 @@
 //! The lab: calls, pages and downloads through real qdiscs, and reports on what they saw.
 
 pub mod call;
+pub mod capture;
 pub mod cost;
 pub mod csaqm;
 pub mod driver;

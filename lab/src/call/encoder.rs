@@ -42,6 +42,11 @@ impl Encoder {
         &self.frames
     }
 
+    /// Lets the time of a picture pass without one, which nobody misses.
+    pub fn rest(&mut self) {
+        self.next_capture += FRAME_INTERVAL;
+    }
+
     /// Takes the next picture, and gives its number and size unless it is left out.
     ///
     /// `backlog` is the bytes that still wait at the sender, and `skip` the share to leave out.

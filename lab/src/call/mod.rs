@@ -53,6 +53,16 @@ pub struct Config {
     pub packet_size: u32,
     /// Seeds the variation in frame size.
     pub seed: u64,
+    pub quiet: Option<Quiet>,
+}
+
+/// A time without pictures: the camera is off, or a shared screen stands still.
+#[derive(Clone, Copy, Debug)]
+pub struct Quiet {
+    pub from: Duration,
+    pub until: Duration,
+    /// Whether audio goes on. If not, one packet a second does.
+    pub audio: bool,
 }
 
 impl Config {
@@ -62,6 +72,7 @@ impl Config {
             max_rate: max_rate.max(MIN_RATE),
             packet_size: 1228,
             seed,
+            quiet: None,
         }
     }
 }

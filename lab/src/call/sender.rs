@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{
     Config, Controller, Encoder, Feedback, Frame, Outcome, PACING_TICK, Packet, Payload, Probe,
-    Sent,
+    Quiet, Sent,
 };
 
 /// Opus at 32 kbit/s with its headers. Audio shares the video's flow and is not paced.
@@ -16,6 +16,7 @@ const AUDIO: Piece = Piece {
 };
 const AUDIO_INTERVAL: Duration = Duration::from_millis(20);
 const AUDIO_RATE: f64 = AUDIO.size as f64 * 8.0 / AUDIO_INTERVAL.as_secs_f64();
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// A frame older than this is not repaired: the call starts afresh from a key frame.
 const REPAIR_LIMIT: Duration = Duration::from_secs(1);
 const PROBE_TICK: Duration = Duration::from_millis(1);
@@ -107,8 +108,15 @@ impl Sender {
         if video.is_some() || now < self.next_audio {
             return video;
         }
-        self.next_audio += AUDIO_INTERVAL;
+        self.next_audio = match self.quiet_at(now) {
+            Some(quiet) if !quiet.audio => quiet.until.min(now + KEEP_ALIVE),
+            _ => self.next_audio + AUDIO_INTERVAL,
+        };
         Some(self.send(now, Duration::ZERO, AUDIO, None))
+    }
+
+    fn quiet_at(&self, time: Duration) -> Option<Quiet> {
+        (self.config.quiet).filter(|quiet| (quiet.from..quiet.until).contains(&time))
     }
 
     fn poll_pacer(&mut self, now: Duration) -> Option<Packet> {
@@ -130,7 +138,7 @@ impl Sender {
         let bytes_per_second = self.controller.rates().pacing / 8.0;
         let earned = bytes_per_second * (now - self.last_tick).as_secs_f64();
         self.budget = (self.budget + earned).min(bytes_per_second * PACING_TICK.as_secs_f64());
-        if self.probing.is_none() {
+        if self.probing.is_none() && self.quiet_at(now).is_none() {
             self.probing = self.controller.next_probe().map(|probe| Probing {
                 probe,
                 since: now,
@@ -146,6 +154,11 @@ impl Sender {
     }
 
     fn capture(&mut self) {
+        if self.quiet_at(self.encoder.next_capture()).is_some() {
+            // The picture comes back with a key frame.
+            self.wants_key = true;
+            return self.encoder.rest();
+        }
         let key = std::mem::take(&mut self.wants_key);
         if key {
             self.fresh.clear();

@@ -125,3 +125,28 @@ fn a_frame_that_is_left_out_waits_for_the_next() {
     assert_eq!(delays, [Some(ms(200)), Some(ms(167)), None]);
     assert_eq!(stall(&delays), FRAME_INTERVAL * 2);
 }
+
+#[test]
+fn a_quiet_call_sends_audio_or_a_packet_a_second_and_wakes_with_a_key_frame() {
+    for (audio, expected) in [(true, 150), (false, 3)] {
+        let mut config = Config::new(3e6, 3e6, 1);
+        let (from, until) = (Duration::from_secs(1), Duration::from_millis(4500));
+        config.quiet = Some(Quiet { from, until, audio });
+        let mut sender = Sender::new(Duration::ZERO, config, Box::new(Fixed(3e6)));
+        let mut sent_in = |times: std::ops::Range<u64>| {
+            let mut sent = Vec::new();
+            for now in times.map(Duration::from_millis) {
+                sent.extend(std::iter::from_fn(|| sender.poll(now)).map(|packet| packet.payload));
+            }
+            sent
+        };
+        assert!(sent_in(0..1100).len() > 300);
+        assert_eq!(sent_in(1100..4100), vec![Payload::Audio; expected]);
+        let woken = sent_in(4100..5500);
+        let first = woken.iter().find(|&&payload| payload != Payload::Audio);
+        assert!(matches!(first, Some(Payload::Video { key: true, .. })));
+        assert!(woken.len() > 300);
+        let rested = |frame: &Frame| (from..until).contains(&frame.captured);
+        assert!(!sender.frames().iter().any(rested));
+    }
+}

@@ -82,6 +82,20 @@ metrics! {
     FRAME_DELAY_P95 = "frame_delay_p95_ms", "frame delay p95", "ms", Lower;
     FRAME_DELAY_P99 = "frame_delay_p99_ms", "frame delay p99", "ms", Lower;
     FRAME_DELAY_MAX = "frame_delay_max_ms", "frame delay max", "ms", Lower;
+    /// Time during which a call sent packets that queued for more than 150 ms.
+    CALL_LATE = "call_late_ms", "call late", "ms", Lower;
+    CALL_LOSS = "call_loss_percent", "call loss", "%", Lower;
+    CALL_LATE_PACKETS = "call_late_packets", "call packets lost or late", "", Lower;
+    CALL_QUEUEING_MAX = "call_queueing_max_ms", "call queueing max", "ms", Lower;
+    /// What all calls take of the link while the competing traffic runs.
+    CALL_WIRE_RATE = "call_wire_mbps", "calls on the wire", "Mbit/s", Neither;
+    /// The same load under cake with no call, on a link smaller by `CALL_WIRE_RATE`.
+    LIMIT_LOAD_TIME = "limit_load_time_ms", "load at the limit", "ms", Neither;
+    LIMIT_OBJECT_WAIT = "limit_object_wait_ms", "wait at the limit", "ms", Neither;
+    PING_P50 = "ping_p50_ms", "ping p50", "ms", Lower;
+    PING_P99 = "ping_p99_ms", "ping p99", "ms", Lower;
+    PING_MAX = "ping_max_ms", "ping max", "ms", Lower;
+    PING_LOSS = "ping_loss_percent", "ping loss", "%", Lower;
     AUDIO_DELAY_P99 = "audio_delay_p99_ms", "audio delay p99", "ms", Lower;
     SPARSE_DELAY_P50 = "sparse_delay_p50_ms", "sparse delay p50", "ms", Lower;
     SPARSE_DELAY_P99 = "sparse_delay_p99_ms", "sparse delay p99", "ms", Lower;
@@ -100,6 +114,8 @@ metrics! {
     SEGMENT_TIME = "segment_ms", "video segment", "ms", Lower;
     /// The rate of a sender that tries to take more than its share.
     CHEAT_RATE = "cheat_mbps", "cheater's rate", "Mbit/s", Lower;
+    /// The rate of transfers that might be taken for calls, together.
+    BULK_RATE = "bulk_mbps", "bulk rate", "Mbit/s", Neither;
     /// The part of all goodput that reaches the host with the fewest flows.
     HOST_SHARE = "host_share_percent", "light host's share", "%", Neither;
     WIRE_RATE = "wire_mbps", "rate on the wire", "Mbit/s", Neither;

@@ -3,15 +3,17 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::{Job, Link};
-use crate::call::{Config, Controller, Copa, Fixed, Gcc, Sender};
+use crate::call::{Config, Controller, Copa, Fixed, Gcc, Quiet, Sender};
 use crate::net::{far_address, home_address};
 use crate::page::Page;
 use crate::scenario::setup::{self, Controller as Kind};
+use crate::traffic::bulk::{self, Bulk, Supply, Transport};
 use crate::traffic::{
-    Download, Ends, Load, Poser, Reference, Sparse, TcpCall, Traffic, UdpCall, Video, World,
+    CapturedCall, Download, Ends, Load, Ping, Poser, Reference, Sparse, TcpCall, Traffic, UdpCall,
+    Video, World,
 };
 
 /// A call starts from this part of its share of the link, which keeps the warm-up short.
@@ -31,6 +33,7 @@ pub enum Role {
     },
     Load,
     Download,
+    Bulk,
     Sparse,
     Video,
     Poser,
@@ -73,10 +76,15 @@ pub fn cast(
         far: far_address(server),
     };
 
+    let perhaps_in_tunnel = |ends, wireguard| match wireguard {
+        true => world.network.tunnel(ends),
+        false => Ok(ends),
+    };
+
     let calls: u32 = setup.call.iter().map(|call| call.count).sum();
     let each_call = setup.call.iter().flat_map(|c| (0..c.count).map(move |_| c));
     for (number, call) in (1..).zip(each_call) {
-        let mut name = lowercase(call.controller);
+        let mut name = call.capture.clone().unwrap_or(lowercase(call.controller));
         if calls > 1 {
             name += &format!(" {number}");
         }
@@ -92,8 +100,16 @@ pub fn cast(
         config.packet_size = config.packet_size.min(world.layout().inner_mtu());
         // Cameras are not in step with each other.
         let begin = Duration::from_micros(random.u64(..33_000));
-        let traffic = make_call(world, ends(call.host, number), call, config, begin)?;
-        let greedy = !fixed && cap.is_none();
+        let picture = begin + call.lead.map_or(Duration::ZERO, |lead| start - lead.0);
+        config.quiet = call.quiet.map(|quiet| Quiet {
+            from: call.pause.map_or(Duration::ZERO, |pause| picture - pause.0),
+            until: picture,
+            audio: quiet == setup::Quiet::Audio,
+        });
+        let begin = if call.quiet.is_some() { begin } else { picture };
+        let ends = perhaps_in_tunnel(ends(call.host, number), call.wireguard)?;
+        let traffic = make_call(world, job, ends, call, config, begin)?;
+        let greedy = !fixed && cap.is_none() && call.capture.is_none();
         add(name, Role::Call { greedy }, call.host, traffic);
     }
 
@@ -119,9 +135,21 @@ pub fn cast(
             add(name, Role::Download, host, Box::new(traffic));
         }
     }
+    for bulk in &setup.bulk {
+        let ends = perhaps_in_tunnel(ends(bulk.host, next_server()), bulk.wireguard)?;
+        let rate = bulk.rate.on(link.nominal_rate());
+        for _ in 0..bulk.flows {
+            let traffic = make_bulk(world, ends, bulk, rate, start - bulk.lead.0, random.u64(..))?;
+            add(lowercase(bulk.sender), Role::Bulk, bulk.host, traffic);
+        }
+    }
     for &setup::Sparse { host, kind } in &setup.sparse {
         let traffic = Sparse::new(ends(host, next_server()), kind, random.u64(..));
         add(lowercase(kind), Role::Sparse, host, Box::new(traffic));
+    }
+    if let Some(setup::Ping { host, interval }) = setup.ping {
+        let traffic = Ping::new(world, ends(host, next_server()), interval.0, random.u64(..))?;
+        add("ping".into(), Role::Sparse, host, Box::new(traffic));
     }
     for video in &setup.video {
         let rate = video.rate.on(link.nominal_rate()).unwrap_or_default();
@@ -155,19 +183,50 @@ pub fn cast(
     Ok(actors)
 }
 
+fn make_bulk(
+    world: &World,
+    ends: Ends,
+    settings: &setup::Bulk,
+    rate: Option<f64>,
+    begin: Duration,
+    seed: u64,
+) -> Result<Box<dyn Traffic>> {
+    let quic = |control| bulk::Quic::new(world, ends, control, seed);
+    let transport: Box<dyn Transport> = match settings.sender {
+        setup::Sender::QuicCubic => Box::new(quic(bulk::Control::Cubic)?),
+        setup::Sender::QuicBbr => Box::new(quic(bulk::Control::Bbr)?),
+        setup::Sender::Ledbat => Box::new(bulk::Ledbat::new(world, ends)?),
+        setup::Sender::Tcp => Box::new(bulk::Tcp::new(world, ends)?),
+        setup::Sender::Flood => Box::new(bulk::Flood::new(world, ends)?),
+        setup::Sender::Mimic => {
+            let rate = rate.unwrap_or_default().min(MAX_CALL_RATE);
+            let sender = Sender::new(begin, Config::new(rate, rate, seed), Box::new(Fixed(rate)));
+            return Ok(Box::new(UdpCall::new(world, ends, sender)?));
+        }
+    };
+    let supply = Supply::new(rate, settings.segment.0);
+    Ok(Box::new(Bulk::new(transport, supply, begin)))
+}
+
 fn make_call(
     world: &World,
+    job: &Job,
     ends: Ends,
     call: &setup::Call,
     config: Config,
     begin: Duration,
 ) -> Result<Box<dyn Traffic>> {
+    if let Some(name) = &call.capture {
+        let capture = job.captures.iter().find(|capture| capture.name == *name);
+        let capture = capture.context("the job lacks its capture")?.clone();
+        return Ok(Box::new(CapturedCall::new(world, ends, capture, begin)?));
+    }
     let controller: Box<dyn Controller> = match call.controller {
         Kind::Gcc => Box::new(Gcc::new(begin, &config)),
         Kind::Copa => Box::new(Copa::new(&config)),
         Kind::Fixed => Box::new(Fixed(config.max_rate)),
-        Kind::Bbr => return Ok(Box::new(TcpCall::new(world, ends, "bbr", config)?)),
-        Kind::Stream => return Ok(Box::new(TcpCall::new(world, ends, "cubic", config)?)),
+        Kind::Bbr => return Ok(Box::new(TcpCall::new(world, ends, "bbr", config, begin)?)),
+        Kind::Stream => return Ok(Box::new(TcpCall::new(world, ends, "cubic", config, begin)?)),
         #[cfg(feature = "str0m")]
         Kind::Str0m => {
             return Ok(Box::new(crate::traffic::WebRtcCall::new(

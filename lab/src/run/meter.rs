@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::Result;
 use indexmap::IndexMap;
 
-use super::{Actor, Counters, Job, Link, Role, Samples, Stage, Window};
+use super::{Actor, Counters, Job, Link, Role, Stage};
 use crate::net::qdisc::kind;
 use crate::results::{ClassMove, Measurement, Series, Timeline, metric};
 use crate::stats;
-use crate::traffic::World;
+use crate::traffic::{Samples, Window, World};
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
@@ -118,6 +118,7 @@ impl Meter {
         for (role, metric) in [
             (Role::Download, metric::GOODPUT),
             (Role::Video, metric::STREAM_RATE),
+            (Role::Bulk, metric::BULK_RATE),
             (Role::Poser, metric::CHEAT_RATE),
         ] {
             let rates = rates(&|own| own == role);

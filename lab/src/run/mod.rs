@@ -3,9 +3,9 @@
 
 mod cast;
 mod kernel;
+mod limit;
 mod link;
 mod meter;
-mod samples;
 mod stage;
 
 use std::sync::Arc;
@@ -14,16 +14,17 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use crate::capture::Capture;
+use crate::net::qdisc::kind;
 use crate::page::Page;
 use crate::results::{Measurement, metric};
 use crate::scenario::Setup;
 use crate::trace::Trace;
-use crate::traffic::{NEVER, Owner, World};
+use crate::traffic::{NEVER, Owner, Samples, Window, World};
 use cast::{Actor, Role};
 pub use kernel::Engine;
 pub use link::{Hop, Link, bottleneck};
 use meter::Meter;
-pub use samples::{Probe, Samples, Window};
 pub use stage::{Counters, Rig, Stage};
 
 /// After a load, the call is watched for at least the first, and until it recovers or the second.
@@ -40,6 +41,9 @@ pub struct Job {
     pub qdisc: String,
     pub page: Option<Arc<Page>>,
     pub trace: Option<Arc<Trace>>,
+    /// Those that its calls name.
+    #[serde(default)]
+    pub captures: Vec<Arc<Capture>>,
     /// The same for every qdisc, so that they meet the same frames and the same part of a trace.
     pub seed: u64,
     pub timeline: bool,
@@ -54,6 +58,10 @@ pub fn measure(rig: &mut dyn Rig, job: &Job) -> Result<Measurement> {
             measurement.set(metric::ADDED_STALL, with - without);
         }
     }
+    if job.setup.against_limit && kind(&job.qdisc) == "confucius" {
+        let (found, _) = play(rig, &limit::job(job, &measurement)?, None)?;
+        limit::record(&mut measurement, &found);
+    }
     Ok(measurement)
 }
 
@@ -62,7 +70,7 @@ fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measu
     let setup = &job.setup;
     let mut random = fastrand::Rng::with_seed(job.seed);
     // A controller's rate rises and falls, and the load should meet it at any point of that.
-    let start = setup.warmup.0 + Duration::from_micros(random.u64(..1_000_000));
+    let start = setup.earliest_start() + Duration::from_micros(random.u64(..1_000_000));
     let mut link = Link::new(job, &mut random);
     let stage = &*rig.set_up(job, &link)?;
     let world = World::new(stage.network());
@@ -121,7 +129,11 @@ fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measu
                 setup.limit.0
             );
             let since = now.saturating_sub(window.busy_end);
-            let smooth = || actors.iter().all(|actor| actor.traffic.smooth(now));
+            let smooth = || {
+                actors
+                    .iter()
+                    .all(|a| a.role == Role::Bulk || a.traffic.smooth(now))
+            };
             if window.end == NEVER && since >= RECOVERY[0] && (since >= RECOVERY[1] || smooth()) {
                 window.end = now;
             }
@@ -143,7 +155,8 @@ fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measu
     );
 
     let mut samples = Samples::new(window, world.clock.now(), setup.link.rtt.0);
-    for actor in &mut actors {
+    // Bulk that copies a call is not judged as one.
+    for actor in actors.iter_mut().filter(|actor| actor.role != Role::Bulk) {
         actor.traffic.report(&mut samples)?;
     }
     let mut measurement = samples.measure();

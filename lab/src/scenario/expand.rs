@@ -11,7 +11,7 @@ use crate::results::Case;
 
 const MAX_CASES: usize = 100_000;
 /// Traffic of which there may be several, written `[call]` or `[[call]]`.
-const REPEATABLE: [&str; 5] = ["call", "download", "sparse", "video", "poser"];
+const REPEATABLE: [&str; 6] = ["call", "download", "bulk", "sparse", "video", "poser"];
 
 pub fn cases(scenario: &Scenario, inputs: &Inputs) -> Result<Vec<(Case, Setup)>> {
     let mut cases = Vec::new();
@@ -57,6 +57,16 @@ fn multiply(
     {
         page.entry("name").or_insert("all".into());
     }
+    // The user's own capture is the first call, unless the scenario says where captures go.
+    if inputs.has_own_captures
+        && !names_a_capture(scenario)
+        && let Some(call) = sections(&mut table, "call").next()
+    {
+        call.retain(|key, _| ["host", "count", "lead", "wireguard"].contains(&key));
+        call.insert("capture".into(), "all".into());
+    }
+    let captures = inputs.captures.iter().map(|capture| capture.name.as_str());
+    name_all(&mut table, "call", "capture", captures.collect());
     let pages = inputs.pages.iter().map(|page| page.name.as_str());
     name_all(&mut table, "page", "name", pages.collect());
     let traces = inputs.traces.iter().map(|trace| trace.name.as_str());
@@ -86,7 +96,7 @@ fn multiply(
                 stride /= values.len();
                 *list = values[number / stride % values.len()].clone();
                 let text = match label.as_str() {
-                    "page" | "trace" => plain(list),
+                    "page" | "trace" | "capture" => plain(list),
                     _ => units::label(&plain(list)),
                 };
                 labels.0.insert(label.clone(), text);
@@ -113,21 +123,37 @@ fn assign(table: &mut Table, key: &str, values: &Value) {
         table.insert(key.into(), values.clone());
         return;
     };
-    let sections = match table.entry(section).or_insert(Table::new().into()) {
-        Value::Array(several) => several.as_mut_slice(),
-        one => std::slice::from_mut(one),
-    };
-    for section in sections.iter_mut().filter_map(Value::as_table_mut) {
+    table.entry(section).or_insert(Table::new().into());
+    for section in sections(table, section) {
         assign(section, key, values);
     }
 }
 
+/// The table of that name, or each of several.
+fn sections<'a>(table: &'a mut Table, name: &str) -> impl Iterator<Item = &'a mut Table> + use<'a> {
+    let values = match table.get_mut(name) {
+        Some(Value::Array(several)) => several.as_mut_slice(),
+        Some(one) => std::slice::from_mut(one),
+        None => &mut [],
+    };
+    values.iter_mut().filter_map(Value::as_table_mut)
+}
+
+fn names_a_capture(scenario: &Scenario) -> bool {
+    let mut tables = scenario.variants.iter().chain([&scenario.common]).cloned();
+    tables.any(|mut table| sections(&mut table, "call").any(|call| call.contains_key("capture")))
+        || scenario
+            .overrides
+            .iter()
+            .any(|(key, _)| key == "call.capture")
+}
+
 /// Replaces `all` by the list of names.
 fn name_all(table: &mut Table, section: &str, key: &str, names: Vec<&str>) {
-    if let Some(value) = table.get_mut(section).and_then(|s| s.get_mut(key))
-        && (*value == "all".into() || *value == vec!["all"].into())
-    {
-        *value = names.into();
+    for value in sections(table, section).filter_map(|section| section.get_mut(key)) {
+        if *value == "all".into() || *value == vec!["all"].into() {
+            *value = names.clone().into();
+        }
     }
 }
 
@@ -143,7 +169,9 @@ fn visit_lists(table: &mut Table, section: &str, visit: &mut impl FnMut(String, 
             }
             Value::Array(_) => match (section, key.as_str()) {
                 ("page", "name") => visit("page".into(), value),
-                ("video", "rate") | (_, "host") => visit(format!("{section} {key}"), value),
+                ("video", "rate") | ("bulk", "rate" | "flows" | "lead") | (_, "host") => {
+                    visit(format!("{section} {key}"), value)
+                }
                 _ => visit(key.clone(), value),
             },
             _ => {}

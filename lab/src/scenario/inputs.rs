@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The pages and traces that a scenario can name.
+//! The pages, traces and captures that a scenario can name.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
+use super::Setup;
+use crate::capture::{self, Capture};
 use crate::har;
 use crate::page::Page;
 use crate::trace::Trace;
@@ -24,7 +26,9 @@ pub enum Half {
 pub struct Inputs {
     pub pages: Vec<Arc<Page>>,
     pub traces: Vec<Arc<Trace>>,
+    pub captures: Vec<Arc<Capture>>,
     pub has_own_pages: bool,
+    pub has_own_captures: bool,
 }
 
 impl Inputs {
@@ -49,8 +53,35 @@ impl Inputs {
         Ok(Self {
             pages: halve(pages, half),
             traces: halve(traces, half),
+            captures: halve(capture::generated(), half),
             has_own_pages,
+            has_own_captures: false,
         })
+    }
+
+    /// Puts these files, if there are any, in place of the generated captures.
+    pub fn with_captures(mut self, paths: &[PathBuf], half: Option<Half>) -> Result<Self> {
+        if !paths.is_empty() {
+            let own = read_all(paths, capture::is_named_so, Capture::read, |c| &mut c.name)?;
+            (self.captures, self.has_own_captures) = (halve(own, half), true);
+        }
+        Ok(self)
+    }
+
+    /// The captures that a case's calls name.
+    pub fn captures_of(&self, setup: &Setup) -> Result<Vec<Arc<Capture>>> {
+        let find = |name: &String| {
+            let given = self
+                .captures
+                .iter()
+                .find(|capture| capture.name == *name)
+                .cloned();
+            let generated = || capture::generated().into_iter().find(|c| c.name == *name);
+            (given.or_else(|| generated().map(Arc::new)))
+                .with_context(|| format!("no capture is named {name}; see --calls"))
+        };
+        let names = setup.call.iter().filter_map(|call| call.capture.as_ref());
+        names.map(find).collect()
     }
 
     pub fn page(&self, name: &str) -> Result<Arc<Page>> {

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! One case of a scenario: a link and the traffic on it. `docs/lab.md` describes every key.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +22,8 @@ pub struct Setup {
     pub limit: Time,
     /// Run again without the load, to tell the stall that it adds.
     pub alone: bool,
+    /// After confucius, run the load under cake with no call, on a link smaller by the call's rate.
+    pub against_limit: bool,
     /// Record a timeline, with each flow's class.
     pub watch: bool,
     /// Another tool that measures the link.
@@ -32,6 +36,8 @@ pub struct Setup {
     pub sparse: Vec<Sparse>,
     pub video: Vec<Video>,
     pub poser: Vec<Poser>,
+    pub bulk: Vec<Bulk>,
+    pub ping: Option<Ping>,
 }
 
 impl Default for Setup {
@@ -41,6 +47,7 @@ impl Default for Setup {
             duration: Time::ms(15_000),
             limit: Time::ms(120_000),
             alone: false,
+            against_limit: false,
             watch: false,
             reference: None,
             link: Link::default(),
@@ -51,6 +58,8 @@ impl Default for Setup {
             sparse: Vec::new(),
             video: Vec::new(),
             poser: Vec::new(),
+            bulk: Vec::new(),
+            ping: None,
         }
     }
 }
@@ -167,6 +176,16 @@ traffic!(Call {
     controller: Controller = Controller::Gcc,
     cap: Rate = Rate::Unlimited,
     count: u32 = 1,
+    /// The name of a capture, which is then sent in place of a controller's frames.
+    capture: Option<String> = None,
+    /// Its picture starts so long before the load. By default, at the start of the run.
+    lead: Option<Time> = None,
+    /// What it sends before that. By default, nothing.
+    quiet: Option<Quiet> = None,
+    /// It is quiet only for so long, and has a picture before.
+    pause: Option<Time> = None,
+    /// It travels in a tunnel of its own.
+    wireguard: bool = false,
 });
 
 traffic!(Download {
@@ -181,6 +200,22 @@ traffic!(Download {
 
 traffic!(Sparse {
     kind: SparseKind = SparseKind::Dns,
+});
+
+traffic!(Bulk {
+    sender: Sender = Sender::QuicCubic,
+    /// What the application hands each flow, and how often.
+    rate: Rate = Rate::Unlimited,
+    segment: Time = Time::ms(10),
+    flows: u32 = 1,
+    /// It starts so long before the measuring.
+    lead: Time = Time::ms(0),
+    /// Its flows travel in one tunnel.
+    wireguard: bool = false,
+});
+
+traffic!(Ping {
+    interval: Time = Time::ms(50),
 });
 
 traffic!(Video {
@@ -212,6 +247,29 @@ pub enum Controller {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Sender {
+    QuicCubic,
+    QuicBbr,
+    /// It yields to delay, as BitTorrent's uTP does.
+    Ledbat,
+    Tcp,
+    /// UDP that heeds nothing.
+    Flood,
+    /// The very packets of a call that never yields.
+    Mimic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Quiet {
+    /// The camera is off.
+    Audio,
+    /// A still screen: one packet a second.
+    Still,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SparseKind {
     Dns,
@@ -219,7 +277,73 @@ pub enum SparseKind {
     Audio,
 }
 
+impl Call {
+    fn validate(&self) -> Result<()> {
+        use Controller::{Copa, Fixed, Gcc};
+        ensure!(
+            self.capture.is_none() || (self.controller, self.cap) == (Gcc, Rate::Unlimited),
+            "a capture is sent as it is, so call.capture excludes controller and cap"
+        );
+        ensure!(
+            self.quiet.is_none()
+                || self.capture.is_none() && matches!(self.controller, Gcc | Copa | Fixed),
+            "call.quiet needs the controller gcc, copa or fixed"
+        );
+        ensure!(
+            self.quiet.is_none() || self.lead.is_some(),
+            "call.quiet needs call.lead, which says when it ends"
+        );
+        ensure!(
+            self.pause.is_none() || self.quiet.is_some(),
+            "call.pause needs call.quiet"
+        );
+        Ok(())
+    }
+}
+
 impl Setup {
+    /// The warm-up, or longer if something must begin further ahead of the load.
+    pub fn earliest_start(&self) -> Duration {
+        let ahead =
+            |call: &Call| call.lead.unwrap_or_default().0 + call.pause.unwrap_or_default().0;
+        self.call
+            .iter()
+            .map(ahead)
+            .chain(self.bulk.iter().map(|bulk| bulk.lead.0))
+            .fold(self.warmup.0, Duration::max)
+    }
+
+    /// Whether anything but calls and the load takes much of the link.
+    pub fn has_long_flows(&self) -> bool {
+        self.download.len() + self.video.len() + self.poser.len() + self.bulk.len() > 0
+    }
+
+    fn validate_bulk(&self) -> Result<()> {
+        for bulk in &self.bulk {
+            let heeds_nothing = matches!(bulk.sender, Sender::Flood | Sender::Mimic);
+            ensure!(
+                !heeds_nothing || bulk.rate != Rate::Unlimited,
+                "a flood or a mimic needs bulk.rate"
+            );
+            ensure!(
+                (1..=100).contains(&bulk.flows),
+                "bulk.flows must be from 1 to 100"
+            );
+        }
+        let link = &self.link;
+        let tunnels =
+            self.bulk.iter().any(|b| b.wireguard) || self.call.iter().any(|c| c.wireguard);
+        ensure!(
+            !(tunnels && (link.nat || link.wireguard)),
+            "the wireguard of a call or of bulk excludes link.nat and link.wireguard"
+        );
+        ensure!(
+            link.mtu >= 1440 || self.bulk.is_empty(),
+            "bulk needs a link.mtu of 1440 or more"
+        );
+        Ok(())
+    }
+
     /// Refuses what the types allow and a run could not do.
     pub fn validate(&self) -> Result<()> {
         let link = &self.link;
@@ -249,7 +373,22 @@ impl Setup {
             "alone needs a call, and a page or a burst"
         );
 
+        ensure!(
+            !self.against_limit || (has_load && !self.call.is_empty()),
+            "against_limit needs a call, and a page or a burst"
+        );
+        ensure!(
+            !self.against_limit || link.halve_every.is_none(),
+            "against_limit and link.halve_every exclude each other"
+        );
+        self.call.iter().try_for_each(Call::validate)?;
+        self.validate_bulk()?;
+
         let mut periods = vec![
+            (
+                "ping.interval",
+                self.ping.as_ref().map(|ping| ping.interval),
+            ),
             ("duration", Some(self.duration)),
             ("link.halve_every", link.halve_every),
             ("link.replace_every", link.replace_every),
@@ -259,6 +398,7 @@ impl Setup {
                 .iter()
                 .map(|v| ("video.segment", Some(v.segment))),
         );
+        periods.extend(self.bulk.iter().map(|b| ("bulk.segment", Some(b.segment))));
         for poser in &self.poser {
             periods.extend([("poser.flood", Some(poser.flood)), ("poser.hop", poser.hop)]);
         }
@@ -283,10 +423,14 @@ impl Setup {
             (self.burst.iter()).all(|burst| (1..=MAX_FLOWS).contains(&burst.flows)),
             "burst.flows must be from 1 to {MAX_FLOWS}"
         );
-        let others = self.sparse.len() + self.video.len() + self.poser.len();
+        let others = self.sparse.len()
+            + self.video.len()
+            + self.poser.len()
+            + self.ping.iter().len()
+            + self.bulk.len();
         ensure!(
             has_load || self.reference.is_some() || calls + downloads + others as u64 > 0,
-            "there is no traffic: add a call, page, burst, download, sparse, video or poser"
+            "there is no traffic: add a call, page, burst, download, bulk, sparse, ping, video or poser"
         );
         Ok(())
     }

@@ -77,6 +77,11 @@ fn mistakes_are_named() {
         ("[call]\n[link]\nmtu = 100", "link.mtu"),
         ("[page]\n[burst]", "exclude"),
         ("[poser]\nhop = '0s'", "poser.hop"),
+        ("[call]\nquiet = 'audio'", "call.lead"),
+        ("[call]\npause = '1s'", "call.quiet"),
+        ("[call]\ncapture = 'voice'\ncap = '1mbit'", "excludes"),
+        ("[bulk]\nsender = 'flood'", "bulk.rate"),
+        ("against_limit = true\n[burst]", "needs a call"),
         ("repeats = 0\n[call]", "repeats"),
         ("[call]\n[[case]]", "needs a name"),
         ("[call]\n[[check]]\nmetric = 'stall'", "stall_ms"),
@@ -97,6 +102,30 @@ fn mistakes_are_named() {
     }
     let error = Scenario::parse("version = \"1\"\n[call]").unwrap_err();
     assert!(error.to_string().contains("without quotes"), "{error}");
+}
+
+#[test]
+fn a_users_capture_is_the_first_call_unless_the_scenario_places_it() {
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::write(directory.path().join("mine.flow"), "0 0 udp 99\n").unwrap();
+    std::fs::write(directory.path().join("SOURCES.tsv"), "notes").unwrap();
+    let paths = [directory.path().into()];
+    let inputs = inputs().with_captures(&paths, None).unwrap();
+    for (text, expected) in [
+        (
+            "[[call]]\ncontroller = ['copa', 'gcc']\n[[call]]",
+            [true, false],
+        ),
+        ("[[call]]\n[[call]]\ncapture = 'all'", [false, true]),
+    ] {
+        let cases = scenario(text).unwrap().cases(&inputs).unwrap();
+        let [(case, setup)] = &cases[..] else {
+            panic!("{cases:?}");
+        };
+        assert_eq!(case.to_string(), "capture=mine");
+        assert_eq!([0, 1].map(|n| setup.call[n].capture.is_some()), expected);
+        assert_eq!(inputs.captures_of(setup).unwrap()[0].packets.len(), 1);
+    }
 }
 
 #[test]

@@ -7,14 +7,15 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::udp::{HEADERS, UdpFlow};
-use super::{Ends, Traffic, World};
+use super::{Ends, Probe, Samples, Traffic, World};
 use crate::call::{Feedback, Packet, Receiver, Sender, is_smooth};
-use crate::run::Samples;
 
 pub struct UdpCall {
     flow: UdpFlow,
     sender: Sender,
     receiver: Receiver,
+    /// By their numbers.
+    packets: Vec<Probe>,
     delivered: u64,
     buffer: Vec<u8>,
 }
@@ -25,6 +26,7 @@ impl UdpCall {
             flow: UdpFlow::new(world, ends)?,
             sender,
             receiver: Receiver::new(),
+            packets: Vec::new(),
             delivered: 0,
             buffer: vec![0; 1500],
         })
@@ -42,6 +44,7 @@ impl Traffic for UdpCall {
         while let Some((bytes, at)) = self.flow.sink.receive(world.clock, &mut header)? {
             self.delivered += bytes as u64;
             if let Some(packet) = Packet::read(&header) {
+                self.packets[packet.seq as usize].arrived = Some(at);
                 self.receiver.on_packet(at, &packet);
             }
         }
@@ -56,6 +59,8 @@ impl Traffic for UdpCall {
         while let Some(packet) = self.sender.poll(now) {
             packet.write(&mut self.buffer);
             let bytes = packet.size as usize - HEADERS;
+            self.packets
+                .push(Probe::sent(world.clock.now(), bytes + HEADERS));
             self.flow.source.send(&self.buffer[..bytes])?;
         }
         Ok(())
@@ -74,7 +79,8 @@ impl Traffic for UdpCall {
     }
 
     fn report(&mut self, samples: &mut Samples) -> Result<()> {
-        samples.add_call(self.sender.frames(), self.receiver.shown());
+        let packets = std::mem::take(&mut self.packets);
+        samples.add_call(self.sender.frames(), self.receiver.shown(), packets);
         Ok(())
     }
 }

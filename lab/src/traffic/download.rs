@@ -7,8 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::tcp::{Connection, End};
-use super::{Ends, NEVER, Traffic, World};
-use crate::run::Samples;
+use super::{Ends, NEVER, Samples, Traffic, World};
 
 pub struct Download {
     connection: Connection,

@@ -8,10 +8,9 @@ use anyhow::Result;
 use indexmap::IndexSet;
 
 use super::tcp::{Connection, End};
-use super::{Ends, NEVER, Traffic, World};
+use super::{Ends, NEVER, Samples, Traffic, World};
 use crate::net::{far_address, home_address};
 use crate::page::{Action, Page, Replay, Side};
-use crate::run::Samples;
 
 /// The page's hosts get the servers from this one on.
 const FIRST_SERVER: u16 = 0x8000;

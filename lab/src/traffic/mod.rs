@@ -1,16 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Traffic on a network, real or simulated. Each kind holds both of its ends, and one event loop drives them all.
 
+pub mod bulk;
 mod call;
+mod capture;
 mod diag;
 mod download;
 mod load;
+mod ping;
 mod poser;
 mod reference;
+mod samples;
 mod sockets;
 mod sparse;
 mod tcp;
 mod tcp_call;
+mod tunnel;
 mod udp;
 mod video;
 #[cfg(feature = "str0m")]
@@ -23,10 +28,13 @@ use std::time::Duration;
 use anyhow::Result;
 
 pub use call::UdpCall;
+pub use capture::CapturedCall;
 pub use download::Download;
 pub use load::Load;
+pub use ping::Ping;
 pub use poser::Poser;
 pub use reference::Reference;
+pub use samples::{Probe, Samples, Window};
 pub use sockets::Sockets;
 pub use sparse::Sparse;
 pub use tcp::{Connection, End, Stream, TcpInfo, UNSENT_BYTES};
@@ -36,8 +44,6 @@ pub use video::Video;
 #[cfg(feature = "str0m")]
 pub use webrtc::WebRtcCall;
 pub use world::{Clock, Ends, Network, Owner, World};
-
-use crate::run::Samples;
 
 /// A wake-up that never comes.
 pub const NEVER: Duration = Duration::MAX;

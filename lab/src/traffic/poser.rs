@@ -8,9 +8,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::udp::{HEADERS, UdpFlow};
-use super::{Ends, Traffic, World};
+use super::{Ends, Samples, Traffic, World};
 use crate::call::PACING_TICK;
-use crate::run::Samples;
 use crate::scenario::setup;
 
 /// Packets to an abandoned port still count for this long.

@@ -9,8 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use super::{Ends, Traffic, World};
-use crate::run::Samples;
+use super::{Ends, Samples, Traffic, World};
 use crate::scenario::setup::Reference as Tool;
 
 const REPORT: &str = "/run/lab-reference.json";

@@ -20,6 +20,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::diag::Diag;
 use super::tcp::{Connection, End, Stream, TcpInfo, UNSENT_BYTES};
+use super::tunnel::Tunnel;
 use super::udp::{Datagrams, Port, UdpFlow};
 use super::world::{Ends, Network, Owner};
 use crate::net::{Direction, Layout, Path};
@@ -34,6 +35,7 @@ pub struct Sockets<'a> {
     path: &'a Path,
     shared: Rc<Shared>,
     poll: RefCell<(Poll, Events)>,
+    tunnels: RefCell<Vec<Tunnel<'a>>>,
     timer: TimerFd,
     armed: Cell<Option<Duration>>,
     /// The start of the run on the timers' clock, and on that of packets' stamps.
@@ -79,6 +81,7 @@ impl<'a> Sockets<'a> {
                 discard: vec![0; DISCARD_BYTES].into(),
             }),
             poll: (poll, Events::with_capacity(64)).into(),
+            tunnels: RefCell::default(),
             timer,
             armed: Cell::default(),
             monotonic: Cell::default(),
@@ -180,6 +183,15 @@ impl Network for Sockets<'_> {
             shared: self.shared.clone(),
         };
         Ok(Connection::over(Box::new(stream), far_end, owner.slot))
+    }
+
+    fn tunnel(&self, ends: Ends) -> Result<Ends> {
+        let mut tunnels = self.tunnels.borrow_mut();
+        let number = tunnels.len().try_into().context("too many tunnels")?;
+        let tunnel = Tunnel::new(self.path, ends, number)?;
+        let inside = tunnel.inside;
+        tunnels.push(tunnel);
+        Ok(inside)
     }
 
     fn wait(&self, until: Duration) -> Result<Vec<Owner>> {

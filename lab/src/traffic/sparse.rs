@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::udp::UdpFlow;
-use super::{Ends, Traffic, World};
-use crate::run::{Probe, Samples};
+use super::udp::{HEADERS, UdpFlow};
+use super::{Ends, Probe, Samples, Traffic, World};
 use crate::scenario::setup::SparseKind;
 
 /// A DNS answer is awaited for so many later queries.
@@ -75,10 +74,8 @@ impl Traffic for Sparse {
         }
         let mut packet = [0; 172];
         packet[..4].copy_from_slice(&(self.probes.len() as u32).to_be_bytes());
-        self.probes.push(Probe {
-            sent: world.clock.now(),
-            arrived: None,
-        });
+        self.probes
+            .push(Probe::sent(world.clock.now(), bytes + HEADERS));
         self.flows[0].source.send(&packet[..bytes])
     }
 

@@ -8,9 +8,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::tcp::{Connection, End};
-use super::{Ends, Traffic, World};
+use super::{Ends, Samples, Traffic, World};
 use crate::call::{Config, Encoder, MIN_RATE, is_smooth};
-use crate::run::Samples;
 
 /// The encoder leaves BBR some room, or frames would always queue in the socket.
 const HEADROOM: f64 = 0.9;
@@ -30,11 +29,17 @@ pub struct TcpCall {
 
 impl TcpCall {
     /// With any `control` but BBR, the encoder aims at its highest rate.
-    pub fn new(world: &World, ends: Ends, control: &str, config: Config) -> Result<Self> {
+    pub fn new(
+        world: &World,
+        ends: Ends,
+        control: &str,
+        config: Config,
+        begin: Duration,
+    ) -> Result<Self> {
         Ok(Self {
             connection: Connection::new(world, ends, control, 0)?,
             config,
-            encoder: Encoder::new(Duration::ZERO, config.seed),
+            encoder: Encoder::new(begin, config.seed),
             opened: false,
             encoded: 0,
             written: 0,
@@ -99,7 +104,7 @@ impl Traffic for TcpCall {
     }
 
     fn report(&mut self, samples: &mut Samples) -> Result<()> {
-        samples.add_call(self.encoder.frames(), &self.shown);
+        samples.add_call(self.encoder.frames(), &self.shown, Vec::new());
         Ok(())
     }
 }

@@ -11,9 +11,8 @@ use str0m::net::{Protocol, Receive};
 use str0m::{Candidate, Event, Input, Output, Rtc};
 
 use super::udp::{Port, UdpFlow};
-use super::{Clock, Ends, Traffic, World};
+use super::{Clock, Ends, Samples, Traffic, World};
 use crate::call::{Config, Encoder, MIN_RATE, PACING_TICK, is_smooth};
-use crate::run::Samples;
 
 /// The estimate includes headers, and the encoder's rate does not.
 const PAYLOAD_SHARE: f64 = 0.94;
@@ -248,7 +247,7 @@ impl Traffic for WebRtcCall {
     }
 
     fn report(&mut self, samples: &mut Samples) -> Result<()> {
-        samples.add_call(self.encoder.frames(), &self.shown);
+        samples.add_call(self.encoder.frames(), &self.shown, Vec::new());
         Ok(())
     }
 }

@@ -44,6 +44,11 @@ pub trait Network {
     /// `control` is the kernel's name for a congestion control.
     fn tcp(&self, ends: Ends, control: &str, owner: Owner) -> Result<Connection>;
 
+    /// The ends of flows that are to travel in a new WireGuard tunnel between `ends`.
+    fn tunnel(&self, _ends: Ends) -> Result<Ends> {
+        anyhow::bail!("WireGuard needs the kernel's network")
+    }
+
     /// Waits until a watched socket changes or the time comes, and gives those sockets' owners.
     fn wait(&self, until: Duration) -> Result<Vec<Owner>>;
 }
