@@ -142,8 +142,9 @@ fn response_bytes(entry: &Entry, habits: &Habits) -> Option<u64> {
     if let Some(bytes) = response.transfer_size.count() {
         return (bytes > 0).then_some(bytes);
     }
+    // No status means a failure, but Firefox also gives none to some that came, as if pushed.
     if status == Some(0) {
-        return None;
+        return response.body_size.count().filter(|&bytes| bytes > 0);
     }
     // WebPageTest lists network requests only, and some of its sizes leave out the headers.
     if let Some(bytes) = entry.bytes_in.count() {

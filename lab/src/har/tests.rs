@@ -72,7 +72,12 @@ fn sizes_are_those_on_the_wire() {
         (json!({"response": unknown}), Some(700)),
         (json!({"response": {"_transferSize": 0}}), None),
         (json!({"_fromCache": "disk"}), None),
-        (json!({"response": {"status": 0}}), None),
+        (json!({"response": {"status": 0, "bodySize": 0}}), None),
+        (json!({"response": {"status": 0, "bodySize": -1}}), None),
+        (
+            json!({"response": {"status": 0, "bodySize": 2900}}),
+            Some(2900),
+        ),
         (json!({"response": null}), None),
         (json!({"request": {"url": "data:,http://a.test"}}), None),
         (cached, None),
