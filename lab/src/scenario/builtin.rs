@@ -11,6 +11,7 @@ macro_rules! scenarios {
 pub const BUILT_IN: &[(&str, &str)] = scenarios! {
     "demo" "quick" "bursts"
     "pages" "pages-str0m" "pages-other-host" "traces" "heavy" "other-calls" "range" "no-call"
+    "joining" "waking" "real-calls" "pings" "limit" "loads-alone" "udp-bulk" "mimics"
     "long-flows" "posers" "ablation"
     "shaper" "router" "streams" "light-udp" "hosts" "wireguard" "offloads" "changes"
     "paper-pages" "paper-flows" "paper-sizes" "paper-mix" "paper-fairness" "paper-probing"
