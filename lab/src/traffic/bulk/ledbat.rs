@@ -68,7 +68,8 @@ impl Window {
     fn on_ack(&mut self, ack: Ack) {
         self.least_delay = self.least_delay.min(ack.delay);
         let off_target = 1.0 - (ack.delay - self.least_delay).div_duration_f64(TARGET);
-        self.slow_start &= off_target > 0.0;
+        // The news is a round trip old, in which slow start has doubled the queue.
+        self.slow_start &= off_target > 0.5;
         let change = if self.slow_start {
             1.0
         } else {
