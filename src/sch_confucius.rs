@@ -194,8 +194,14 @@ impl Qdisc for Confucius {
             aqm_drops: counters.aqm_drops,
             ecn_marks: counters.ecn_marks,
             protected_flows: stats.protected_flows,
-            guard_episodes: counters.guard_episodes,
-            guard_packets: counters.guard_packets,
+            guard_episodes: stats.guard.episodes,
+            guard_packets: stats.guard.packets,
+            protections_won: stats.guard.protections_won,
+            protections_lost: stats.guard.protections_lost,
+            missed_deadlines: stats.guard.missed_deadlines,
+            held_handshakes: stats.guard.held_handshakes,
+            l4s_marks: counters.l4s_marks,
+            backlogged_flows: stats.backlogged_flows,
         }
     }
 
@@ -227,7 +233,7 @@ impl Qdisc for Confucius {
                 age_ms: flow.age_ms,
                 ip_version: ends.ip_version,
                 protocol: ends.protocol,
-                reserved: 0,
+                reason: flow.reason as u16,
                 sport: ends.sport,
                 dport: ends.dport,
                 src: bytes(ends.src),

@@ -202,6 +202,11 @@ static void print_qdisc_stats(const struct rtattr *xstats)
 	stat_count("guard_episodes", stats.guard_episodes);
 	stat_count("guard_packets", stats.guard_packets);
 	stats_line();
+	stat_count("protections_won", stats.protections_won);
+	stat_count("protections_lost", stats.protections_lost);
+	stat_count("missed_deadlines", stats.missed_deadlines);
+	stat_count("held_handshakes", stats.held_handshakes);
+	stats_line();
 	stat_count("new_flows", stats.new_flows);
 	stat_count("graduations", stats.graduations);
 	stat_count("promotions", stats.promotions);
@@ -213,6 +218,8 @@ static void print_qdisc_stats(const struct rtattr *xstats)
 	stat_count("overlimit_drops", stats.overlimit_drops);
 	stat_count("aqm_drops", stats.aqm_drops);
 	stat_count("ecn_marks", stats.ecn_marks);
+	stat_count("l4s_marks", stats.l4s_marks);
+	stat_count("backlogged_flows", stats.backlogged_flows);
 
 	open_json_array(PRINT_JSON, "classes");
 	for (__u32 class = 0; class < CONFUCIUS_CLASSES; class++)
@@ -236,6 +243,16 @@ static void print_endpoints(const struct tc_confucius_flow_stats *flow)
 	stat_count("dport", flow->dport);
 }
 
+static const char *reason_name(__u16 reason)
+{
+	static const char *const names[] = {
+		"unknown", "noguard", "new", "no-frames", "bulk", "flood", "no-seat", "trial",
+		"call", "over-reserve",
+	};
+
+	return names[reason < sizeof(names) / sizeof(*names) ? reason : 0];
+}
+
 static void print_flow_stats(const struct rtattr *xstats)
 {
 	struct tc_confucius_flow_stats flow;
@@ -252,6 +269,7 @@ static void print_flow_stats(const struct rtattr *xstats)
 	print_lluint(PRINT_JSON, "age_ms", NULL, flow.age_ms);
 	if (flow.ip_version == 4 || flow.ip_version == 6)
 		print_endpoints(&flow);
+	stat_word("reason", "reason", reason_name(flow.reason));
 }
 
 static int print_stats(const struct qdisc_util *qu, FILE *f, struct rtattr *xstats)

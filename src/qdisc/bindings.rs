@@ -88,6 +88,17 @@ pub const CONFUCIUS_CLASS_Q2: _bindgen_ty_5 = 2;
 pub const CONFUCIUS_CLASS_Q3: _bindgen_ty_5 = 3;
 pub const CONFUCIUS_CLASSES: _bindgen_ty_5 = 4;
 pub type _bindgen_ty_5 = ::core::ffi::c_uint;
+pub const CONFUCIUS_GUARD_UNKNOWN: _bindgen_ty_6 = 0;
+pub const CONFUCIUS_GUARD_OFF: _bindgen_ty_6 = 1;
+pub const CONFUCIUS_GUARD_NEW: _bindgen_ty_6 = 2;
+pub const CONFUCIUS_GUARD_NO_FRAMES: _bindgen_ty_6 = 3;
+pub const CONFUCIUS_GUARD_BULK: _bindgen_ty_6 = 4;
+pub const CONFUCIUS_GUARD_FLOOD: _bindgen_ty_6 = 5;
+pub const CONFUCIUS_GUARD_NO_SEAT: _bindgen_ty_6 = 6;
+pub const CONFUCIUS_GUARD_TRIAL: _bindgen_ty_6 = 7;
+pub const CONFUCIUS_GUARD_CALL: _bindgen_ty_6 = 8;
+pub const CONFUCIUS_GUARD_OVER_RESERVE: _bindgen_ty_6 = 9;
+pub type _bindgen_ty_6 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_confucius_class_stats {
@@ -117,6 +128,12 @@ pub struct tc_confucius_qdisc_stats {
     pub protected_flows: __u32,
     pub guard_episodes: __u32,
     pub guard_packets: __u32,
+    pub protections_won: __u32,
+    pub protections_lost: __u32,
+    pub missed_deadlines: __u32,
+    pub held_handshakes: __u32,
+    pub l4s_marks: __u32,
+    pub backlogged_flows: __u32,
 }
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
@@ -130,17 +147,17 @@ pub struct tc_confucius_flow_stats {
     pub age_ms: __u32,
     pub ip_version: __u8,
     pub protocol: __u8,
-    pub reserved: __u16,
+    pub reason: __u16,
     pub sport: __u16,
     pub dport: __u16,
     pub src: [__u8; 16usize],
     pub dst: [__u8; 16usize],
 }
-pub const TCA_CSAQM_THRESHOLD: _bindgen_ty_6 = 32;
-pub const TCA_CSAQM_MAX_DELAY: _bindgen_ty_6 = 33;
-pub const TCA_CSAQM_UPDATE: _bindgen_ty_6 = 34;
-pub const __TCA_CSAQM_MAX: _bindgen_ty_6 = 35;
-pub type _bindgen_ty_6 = ::core::ffi::c_uint;
+pub const TCA_CSAQM_THRESHOLD: _bindgen_ty_7 = 32;
+pub const TCA_CSAQM_MAX_DELAY: _bindgen_ty_7 = 33;
+pub const TCA_CSAQM_UPDATE: _bindgen_ty_7 = 34;
+pub const __TCA_CSAQM_MAX: _bindgen_ty_7 = 35;
+pub type _bindgen_ty_7 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_csaqm_stats {
@@ -154,28 +171,28 @@ pub struct tc_csaqm_stats {
     pub overlimit_drops: __u32,
     pub unmarked: __u32,
 }
-pub const TCA_CSAQM_MARKER_UNSPEC: _bindgen_ty_7 = 0;
-pub const TCA_CSAQM_MARKER_POLICY: _bindgen_ty_7 = 1;
-pub const TCA_CSAQM_MARKER_FUNCTION: _bindgen_ty_7 = 2;
-pub const TCA_CSAQM_MARKER_SUBSCRIBER: _bindgen_ty_7 = 3;
-pub const TCA_CSAQM_MARKER_PREFIX4: _bindgen_ty_7 = 4;
-pub const TCA_CSAQM_MARKER_PREFIX6: _bindgen_ty_7 = 5;
-pub const TCA_CSAQM_MARKER_WINDOW: _bindgen_ty_7 = 6;
-pub const TCA_CSAQM_MARKER_BUCKETS: _bindgen_ty_7 = 7;
-pub const TCA_CSAQM_MARKER_LIMIT: _bindgen_ty_7 = 8;
-pub const __TCA_CSAQM_MARKER_MAX: _bindgen_ty_7 = 9;
-pub type _bindgen_ty_7 = ::core::ffi::c_uint;
-pub const CSAQM_POLICY_CUSTOM: _bindgen_ty_8 = 0;
-pub const CSAQM_POLICY_GOLD: _bindgen_ty_8 = 1;
-pub const CSAQM_POLICY_SILVER: _bindgen_ty_8 = 2;
-pub const CSAQM_POLICY_BACKGROUND: _bindgen_ty_8 = 3;
-pub const CSAQM_POLICY_VOICE: _bindgen_ty_8 = 4;
+pub const TCA_CSAQM_MARKER_UNSPEC: _bindgen_ty_8 = 0;
+pub const TCA_CSAQM_MARKER_POLICY: _bindgen_ty_8 = 1;
+pub const TCA_CSAQM_MARKER_FUNCTION: _bindgen_ty_8 = 2;
+pub const TCA_CSAQM_MARKER_SUBSCRIBER: _bindgen_ty_8 = 3;
+pub const TCA_CSAQM_MARKER_PREFIX4: _bindgen_ty_8 = 4;
+pub const TCA_CSAQM_MARKER_PREFIX6: _bindgen_ty_8 = 5;
+pub const TCA_CSAQM_MARKER_WINDOW: _bindgen_ty_8 = 6;
+pub const TCA_CSAQM_MARKER_BUCKETS: _bindgen_ty_8 = 7;
+pub const TCA_CSAQM_MARKER_LIMIT: _bindgen_ty_8 = 8;
+pub const __TCA_CSAQM_MARKER_MAX: _bindgen_ty_8 = 9;
 pub type _bindgen_ty_8 = ::core::ffi::c_uint;
-pub const CSAQM_SUBSCRIBER_DSTHOST: _bindgen_ty_9 = 0;
-pub const CSAQM_SUBSCRIBER_SRCHOST: _bindgen_ty_9 = 1;
-pub const CSAQM_SUBSCRIBER_FLOWS: _bindgen_ty_9 = 2;
-pub const CSAQM_SUBSCRIBER_AGGREGATE: _bindgen_ty_9 = 3;
+pub const CSAQM_POLICY_CUSTOM: _bindgen_ty_9 = 0;
+pub const CSAQM_POLICY_GOLD: _bindgen_ty_9 = 1;
+pub const CSAQM_POLICY_SILVER: _bindgen_ty_9 = 2;
+pub const CSAQM_POLICY_BACKGROUND: _bindgen_ty_9 = 3;
+pub const CSAQM_POLICY_VOICE: _bindgen_ty_9 = 4;
 pub type _bindgen_ty_9 = ::core::ffi::c_uint;
+pub const CSAQM_SUBSCRIBER_DSTHOST: _bindgen_ty_10 = 0;
+pub const CSAQM_SUBSCRIBER_SRCHOST: _bindgen_ty_10 = 1;
+pub const CSAQM_SUBSCRIBER_FLOWS: _bindgen_ty_10 = 2;
+pub const CSAQM_SUBSCRIBER_AGGREGATE: _bindgen_ty_10 = 3;
+pub type _bindgen_ty_10 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_csaqm_point {
@@ -259,11 +276,11 @@ pub struct rq_layout {
     pub all_headers: __u32,
     pub gso_size: __u32,
 }
-pub const RQ_RULE_U32: _bindgen_ty_10 = 0;
-pub const RQ_RULE_S32: _bindgen_ty_10 = 1;
-pub const RQ_RULE_U64: _bindgen_ty_10 = 2;
-pub const RQ_RULE_BYTES: _bindgen_ty_10 = 3;
-pub type _bindgen_ty_10 = ::core::ffi::c_uint;
+pub const RQ_RULE_U32: _bindgen_ty_11 = 0;
+pub const RQ_RULE_S32: _bindgen_ty_11 = 1;
+pub const RQ_RULE_U64: _bindgen_ty_11 = 2;
+pub const RQ_RULE_BYTES: _bindgen_ty_11 = 3;
+pub type _bindgen_ty_11 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct rq_rule {
@@ -271,10 +288,10 @@ pub struct rq_rule {
     pub max: __u64,
     pub type_: __u32,
 }
-pub const RQ_DROP_OTHER: _bindgen_ty_11 = 0;
-pub const RQ_DROP_OVERLIMIT: _bindgen_ty_11 = 1;
-pub const RQ_DROP_CONGESTED: _bindgen_ty_11 = 2;
-pub type _bindgen_ty_11 = ::core::ffi::c_uint;
+pub const RQ_DROP_OTHER: _bindgen_ty_12 = 0;
+pub const RQ_DROP_OVERLIMIT: _bindgen_ty_12 = 1;
+pub const RQ_DROP_CONGESTED: _bindgen_ty_12 = 2;
+pub type _bindgen_ty_12 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct rq_kind {

@@ -94,6 +94,20 @@ enum {
 	CONFUCIUS_CLASSES
 };
 
+/* Why a flow is protected, or is not. */
+enum {
+	CONFUCIUS_GUARD_UNKNOWN,	/* from a module that does not say */
+	CONFUCIUS_GUARD_OFF,
+	CONFUCIUS_GUARD_NEW,
+	CONFUCIUS_GUARD_NO_FRAMES,
+	CONFUCIUS_GUARD_BULK,
+	CONFUCIUS_GUARD_FLOOD,
+	CONFUCIUS_GUARD_NO_SEAT,
+	CONFUCIUS_GUARD_TRIAL,		/* this and those below are protected */
+	CONFUCIUS_GUARD_CALL,
+	CONFUCIUS_GUARD_OVER_RESERVE,
+};
+
 struct tc_confucius_class_stats {
 	__u64 sent_bytes;
 	__u32 flows;		/* those heard from lately */
@@ -118,8 +132,14 @@ struct tc_confucius_qdisc_stats {
 	__u32 aqm_drops;
 	__u32 ecn_marks;
 	__u32 protected_flows;
-	__u32 guard_episodes;	/* times that the guard began to act for a flow */
+	__u32 guard_episodes;	/* times that the guard began to serve flows out of turn */
 	__u32 guard_packets;	/* packets that it served out of turn */
+	__u32 protections_won;
+	__u32 protections_lost;	/* other than by falling silent */
+	__u32 missed_deadlines;	/* protected packets that waited for over 100 ms */
+	__u32 held_handshakes;	/* those that had to wait, on ingress */
+	__u32 l4s_marks;	/* packets marked at ce_threshold */
+	__u32 backlogged_flows;	/* those that hold packets now */
 };
 
 struct tc_confucius_flow_stats {
@@ -132,7 +152,7 @@ struct tc_confucius_flow_stats {
 	__u32 age_ms;
 	__u8 ip_version;	/* 4, 6, or 0 while the addresses are unknown */
 	__u8 protocol;
-	__u16 reserved;
+	__u16 reason;		/* CONFUCIUS_GUARD_* */
 	__u16 sport;		/* host byte order */
 	__u16 dport;
 	__u8 src[16];		/* IPv4 takes the first four bytes */

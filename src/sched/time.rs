@@ -30,6 +30,11 @@ impl Time {
         Self((ns >> 10) as u32)
     }
 
+    /// The clock's reading by which `span` will have passed since it read `ns`.
+    pub fn ns_after(ns: u64, span: Ticks) -> u64 {
+        ns + (u64::from(span) << 10)
+    }
+
     /// The time that has passed since `earlier`.
     pub fn since(self, earlier: Self) -> Ticks {
         self.0.wrapping_sub(earlier.0)

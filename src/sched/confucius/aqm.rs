@@ -1,32 +1,92 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! CoDel (RFC 8289) for each flow, with an outright cut for flows that ignore it.
+//! CoDel (RFC 8289) for each flow, with an outright cut for flows that ignore it, and a shallow
+//! threshold for scalable senders (L4S, RFC 9331).
 
+use super::config::Config;
 use crate::sched::arith::sqrt;
+use crate::sched::packet::Packet;
 use crate::sched::time::{micros, millis, Ticks, Time};
 
-/// The AQM's times, all derived from the expected round trip.
+/// The target is this fraction of the round trip, as in the RFC.
+const TARGET_PART: u32 = 20;
+
+/// Packets are dropped regardless at an age of this many round trips, but no sooner than this.
+const OVERLOAD_RTTS: u32 = 4;
+const LEAST_OVERLOAD: Ticks = millis(400);
+
+/// Longer round trips would leave the range of `Time`.
+const LONGEST_RTT: Ticks = millis(100_000);
+
+/// The queue that is left to a young flow. A drop there saves little, and often costs a web object
+/// a retransmission timeout.
+const YOUNG_QUEUE: u32 = 24 << 10;
+
+/// A scalable sender's packet is marked only with this many of its own behind it. Fewer are what
+/// turn-taking, or a slow link, leaves in any queue.
+const SHALLOW_PACKETS: u32 = 2;
+
+/// The AQM's times, derived from the settings. What is turned off has a threshold out of reach.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Timing {
     /// The standing delay that is tolerated.
     pub target: Ticks,
     /// How long it must stand.
-    interval: Ticks,
+    pub interval: Ticks,
     /// The age at which packets are dropped regardless.
     pub overload: Ticks,
+    /// The delay at which a scalable sender's packets are marked.
+    shallow: Ticks,
+    /// The delay up to which young flows may keep `YOUNG_QUEUE`.
+    lenient: Ticks,
 }
 
 impl Timing {
-    pub(super) fn new(rtt_us: u32) -> Self {
-        // Longer intervals would leave the range of `Time`.
-        let interval = micros(rtt_us).min(millis(100_000));
+    pub(super) fn new(config: &Config) -> Self {
+        let interval = micros(config.rtt_us).min(LONGEST_RTT);
+        let overload = (OVERLOAD_RTTS * interval).max(LEAST_OVERLOAD);
+        let unless_off = |on: bool, threshold| if on { threshold } else { Ticks::MAX };
+        let marks = config.aqm && config.ecn && config.l4s;
         Self {
-            // Twice the usual 5%. Sparse flows and calls never wait in these queues, so the extra
-            // delay harms nobody, and a lone download keeps the link fuller.
-            target: interval / 10,
+            target: unless_off(config.aqm, interval / TARGET_PART),
             interval,
-            overload: (4 * interval).max(millis(400)),
+            overload,
+            shallow: unless_off(marks, micros(config.ce_threshold_us)),
+            // A crowd of flows stays young for long, and would keep a queue of many seconds. On
+            // ingress, a longer slow start would fill the queue before us.
+            lenient: if config.ingress { 0 } else { overload },
         }
+    }
+
+    /// The bytes that a flow may hold unsignalled, when its packets wait for `delay`.
+    pub(super) fn tolerated(&self, is_young: bool, delay: Ticks, quantum: u32) -> u32 {
+        match is_young {
+            true if delay < self.lenient => YOUNG_QUEUE.max(quantum),
+            true => 2 * quantum,
+            false => quantum,
+        }
+    }
+
+    pub(super) fn marks_scalable(&self) -> bool {
+        self.shallow != Ticks::MAX
+    }
+
+    /// Whether a scalable sender should hear of a packet's `delay`, with `behind` more queued.
+    #[inline(always)]
+    pub(super) fn is_shallow_queue(&self, delay: Ticks, behind: u32) -> bool {
+        delay > self.shallow && behind >= SHALLOW_PACKETS
+    }
+}
+
+/// Whether a packet's ECN field is ECT(1), by which a scalable sender asks for early marks.
+pub(super) fn is_scalable(packet: &impl Packet) -> bool {
+    const ECT_1: u8 = 1;
+    let mut bytes = [0; 2];
+    packet.peek(&mut bytes);
+    match bytes {
+        [0x40..=0x4f, class] => class & 3 == ECT_1,
+        [0x60..=0x6f, class] => class >> 4 & 3 == ECT_1,
+        _ => false,
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! The slow beats of the scheduler.
 //!
-//! Nothing scans the flow table when they strike. They only change a stamp, and each flow catches
+//! Nothing scans the flow table when a period ends. They only change a stamp, and each flow catches
 //! up when it next sends, so periodic work is spread over the packets.
 
 use crate::sched::arith::saturate;
@@ -13,6 +13,24 @@ pub(super) const EPOCHS_PER_SECOND: u32 = 10;
 
 /// The count starts here, so that a flow with no history looks long idle.
 const FIRST_EPOCH: u32 = 1000;
+
+/// What the link did in an epoch.
+#[derive(Clone, Copy)]
+pub(super) struct Load {
+    pub bytes: u32,
+    /// Whether at some moment no flow waited.
+    pub ran_dry: bool,
+    /// Whether at some moment only protected flows did.
+    pub had_room: bool,
+}
+
+impl Load {
+    pub(super) const IDLE: Self = Self {
+        bytes: 0,
+        ran_dry: true,
+        had_room: true,
+    };
+}
 
 pub(super) struct Clock {
     pub epoch: u32,

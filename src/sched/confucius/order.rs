@@ -3,22 +3,23 @@
 //! Decides whose packet is next:
 //!
 //! 1. sparse flows with a small packet,
-//! 2. protected flows whose deadline has come,
+//! 2. protected flows, as the guard decides,
 //! 3. established sparse flows with a large packet,
 //! 4. the classes, by DWRR; within a class, its flows in turn.
 //!
 //! A flow is sparse while it has had less than a fair share. New ones are charged to Q_new, so a
 //! flood of them gains nothing. The classes always keep a sixteenth of the link.
 
-use super::ages::Ages;
+use super::classes::ages::Ages;
+use super::classes::dwrr::Dwrr;
+use super::classes::lists::{Lane, Lists, SLOTS};
+use super::classes::Class;
 use super::config::FlowMode;
-use super::dwrr::Dwrr;
-use super::flow::{Class, Flow, FlowId, Place};
-use super::guard::Watch;
-use super::hosts::{Hosts, ONE};
-use super::lists::{Lane, Lists, SLOTS};
+use super::flows::hosts::{Hosts, ONE};
+use super::flows::{Flow, Place, Start};
+use super::guard::Grant;
+use super::FlowId;
 use crate::sched::packet::Memory;
-use crate::sched::time::Time;
 
 /// Packets up to this size are small: DNS, handshakes, ACKs, audio and games.
 const SMALL: u32 = 600;
@@ -35,14 +36,32 @@ const OUT_OF_TURN: u32 = 15;
 const LARGE_PART: u32 = 32;
 const LARGE_BURST: u32 = 4;
 
+/// Small packets go ahead of protected flows by up to this many bytes, and beyond that they get
+/// one byte for so many of theirs. A flood of tiny flows must not hold a call up.
+const SMALL_LEAD: u32 = 4096;
+const SMALL_PART: u32 = 4;
+
+/// Of this many turns of Q_new, one goes to its large packets first, and one to its wheel, so that
+/// its small packets cannot starve them.
+const NEW_TURNS: u8 = 16;
+
 /// How a flow came to be served.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Turn {
     /// No other flow held a packet.
     Alone,
     Express,
-    Guard,
+    Guard(Grant),
     Class,
+}
+
+impl Turn {
+    pub(super) fn grant(self) -> Option<Grant> {
+        match self {
+            Self::Guard(grant) => Some(grant),
+            _ => None,
+        }
+    }
 }
 
 pub(super) struct Order<M: Memory> {
@@ -50,12 +69,15 @@ pub(super) struct Order<M: Memory> {
     dwrr: Dwrr,
     pub hosts: Hosts<M>,
     pub ages: Ages,
-    pub watch: Watch,
+    /// The number of flows whose handshake is held back.
+    pub on_hold: u32,
     pub mode: FlowMode,
     /// All bytes sent.
     pub served: u32,
     /// Bytes served out of turn that the classes have not yet had their part for.
     out_of_turn: u32,
+    /// Bytes that sparse flows have lately sent ahead of everyone.
+    small_lead: u32,
     /// The count of `served` at which the lane for large packets will have had only its part.
     large_even_at: u32,
     /// Q_new's turns, counted so that its lanes cannot starve its wheel.
@@ -75,10 +97,11 @@ impl<M: Memory> Order<M> {
             dwrr: Dwrr::default(),
             hosts: Hosts::new(memory)?,
             ages: Ages::new(),
-            watch: Watch::default(),
+            on_hold: 0,
             mode: FlowMode::Flows,
             served: 0,
             out_of_turn: 0,
+            small_lead: 0,
             large_even_at: 0,
             new_turns: 0,
             stagger: 0,
@@ -108,57 +131,81 @@ impl<M: Memory> Order<M> {
         self.out_of_turn = 0;
     }
 
-    /// The next flow to serve. `scales` gives the factors for the classes' weights.
+    pub(super) fn start(&self) -> Start {
+        Start {
+            cohort: self.ages.now,
+            served: self.served,
+        }
+    }
+
+    pub(super) fn has_sparse_flows(&self) -> bool {
+        self.lists.has_sparse_flows()
+    }
+
+    /// The next flow to serve ahead of the classes, if any. `protected` asks the guard, and is
+    /// given the count of all bytes sent.
     #[inline(always)]
-    pub(super) fn next(
-        &mut self,
-        now: Time,
-        scales: impl FnOnce(&Ages) -> [u32; 4],
+    pub(super) fn next_out_of_turn(
+        &self,
+        protected: impl FnOnce(u32) -> Option<(FlowId, Grant)>,
     ) -> Option<(FlowId, Turn)> {
         let quantum = self.quantum();
-        if !self.lists.lanes_are_empty() || self.watch.may_be_late(now) {
-            if let Some(next) = self.next_out_of_turn(now) {
-                return Some(next);
-            }
+        if self.out_of_turn > OUT_OF_TURN * quantum && !self.dwrr.is_idle() {
+            return None;
         }
-        let class = self.dwrr.pick(quantum, || scales(&self.ages));
+        let express = |lane| Some((self.lists.first_in_lane(lane)?, Turn::Express));
+        let may_borrow = |_: &_| self.dwrr.may_borrow(Class::New, quantum);
+        let small = express(Lane::Urgent).or_else(|| express(Lane::NewSmall).filter(may_borrow));
+        if small.is_some() && self.small_lead < SMALL_LEAD {
+            return small;
+        }
+        let protected = protected(self.served).map(|(id, grant)| (id, Turn::Guard(grant)));
+        protected.or(small).or_else(|| express(Lane::Large))
+    }
+
+    /// The next flow of the classes. `scales` gives the factors for their weights.
+    #[inline(always)]
+    pub(super) fn next_in_turn(
+        &mut self,
+        scales: impl FnOnce(&Ages) -> [u32; 4],
+    ) -> Option<FlowId> {
+        let class = self.dwrr.pick(self.quantum(), || scales(&self.ages));
         let mut newcomer = None;
-        if class == Class::New && !self.lists.lanes_are_empty() {
-            self.new_turns = self.new_turns.wrapping_add(1);
-            let lanes = match self.new_turns % 16 {
+        if class == Class::New && self.has_sparse_flows() {
+            self.new_turns = (self.new_turns + 1) % NEW_TURNS;
+            let lanes = match self.new_turns {
                 0 => [Lane::NewLarge, Lane::NewSmall],
                 _ => [Lane::NewSmall, Lane::NewLarge],
             };
             newcomer = lanes
                 .into_iter()
                 .find_map(|lane| self.lists.first_in_lane(lane));
-            if newcomer.is_some() && self.new_turns % 16 != 8 {
-                return Some((newcomer?, Turn::Class));
+            if newcomer.is_some() && self.new_turns != NEW_TURNS / 2 {
+                return newcomer;
             }
         }
-        Some((self.lists.first_on_wheel(class).or(newcomer)?, Turn::Class))
+        self.lists.first_on_wheel(class).or(newcomer)
     }
 
-    fn next_out_of_turn(&mut self, now: Time) -> Option<(FlowId, Turn)> {
-        let quantum = self.quantum();
-        if self.out_of_turn > OUT_OF_TURN * quantum && !self.dwrr.is_idle() {
-            return None;
+    /// Holds back a flow that waits nowhere yet.
+    pub(super) fn hold<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>) {
+        flow.place = Place::OnHold;
+        self.on_hold += 1;
+        self.lists.join_lane(Lane::OnHold, id);
+    }
+
+    pub(super) fn first_on_hold(&self) -> Option<FlowId> {
+        self.lists.first_in_lane(Lane::OnHold)
+    }
+
+    /// Moves a flow that waits in Q_new to the youngest cohort.
+    pub(super) fn rejuvenate<Q>(&mut self, flow: &mut Flow<Q>) {
+        let waits = matches!(flow.place, Place::Newcomer | Place::Wheel);
+        if flow.class == Class::New && flow.cohort != self.ages.now && waits {
+            self.ages.remove(flow.cohort);
+            flow.cohort = self.ages.now;
+            self.ages.add(flow.cohort);
         }
-        let express = |lists: &Lists<M>, lane| Some((lists.first_in_lane(lane)?, Turn::Express));
-        express(&self.lists, Lane::Urgent)
-            .or_else(|| {
-                express(&self.lists, Lane::NewSmall)
-                    .filter(|_| self.dwrr.may_borrow(Class::New, quantum))
-            })
-            .or_else(|| {
-                Some((
-                    self.watch
-                        .may_be_late(now)
-                        .then(|| self.watch.late(now))??,
-                    Turn::Guard,
-                ))
-            })
-            .or_else(|| express(&self.lists, Lane::Large))
     }
 
     /// Accounts for a packet that a flow has sent, with `rivals` other flows waiting.
@@ -177,7 +224,11 @@ impl<M: Memory> Order<M> {
         } else if !self.dwrr.is_idle() {
             self.out_of_turn += size;
         }
-        if turn == Turn::Class || flow.place == Place::Newcomer {
+        self.small_lead = match turn {
+            Turn::Express => (self.small_lead + size).min(SMALL_LEAD + quantum),
+            _ => self.small_lead.saturating_sub(size / SMALL_PART),
+        };
+        if turn == Turn::Class || (turn == Turn::Express && flow.place == Place::Newcomer) {
             self.dwrr.charge(flow.class, size, quantum);
         }
         // A flow's lead is remembered for about one more packet.
@@ -196,13 +247,14 @@ impl<M: Memory> Order<M> {
         let lane = match (flow.class == Class::New, size <= SMALL) {
             (true, true) => Lane::NewSmall,
             (true, false) => Lane::NewLarge,
-            (false, false) if !flow.conduct.protected => {
+            (false, false) if flow.guard.is_protected() => return None,
+            (false, false) => {
                 if self.lead(self.large_even_at) > LARGE_PART * LARGE_BURST * self.quantum() {
                     return None;
                 }
                 Lane::Large
             }
-            (false, _) => Lane::Urgent,
+            (false, true) => Lane::Urgent,
         };
         (self.lead(flow.even_at) <= SMALL * rivals && rivals > 0).then_some(lane)
     }
@@ -215,34 +267,11 @@ impl<M: Memory> Order<M> {
         }
     }
 
-    /// Makes a flow wait whose first packet has `size` bytes and came at `arrival`.
+    /// Makes a flow wait whose first packet has `size` bytes: in a lane, or else on its wheel as if
+    /// it had just sent that packet.
     #[inline(always)]
-    pub(super) fn enlist<Q>(
-        &mut self,
-        id: FlowId,
-        flow: &mut Flow<Q>,
-        size: u32,
-        arrival: Time,
-        rivals: u32,
-    ) {
-        self.join(id, flow, self.lane(flow, size, rivals), size);
-        if flow.place == Place::Wheel {
-            self.set_deadline(id, flow, arrival);
-        }
-    }
-
-    /// Watches a flow on its wheel whose first packet came at `arrival`, if it is protected.
-    #[inline(always)]
-    pub(super) fn set_deadline<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, arrival: Time) {
-        if flow.conduct.protected {
-            let deadline = flow.conduct.deadline(arrival);
-            self.watch.set(id, &mut flow.conduct, deadline);
-        }
-    }
-
-    /// Makes a flow wait in `lane`, or else on its wheel as if it had just sent `size` bytes.
-    #[inline(always)]
-    fn join<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, lane: Option<Lane>, size: u32) {
+    pub(super) fn enlist<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, size: u32, rivals: u32) {
+        let lane = self.lane(flow, size, rivals);
         if let Some(lane @ (Lane::Urgent | Lane::Large)) = lane {
             if lane == Lane::Large {
                 let lead = self.lead(self.large_even_at) + LARGE_PART * size.min(self.quantum());
@@ -279,10 +308,10 @@ impl<M: Memory> Order<M> {
             return;
         }
         self.lists.remove(id);
-        if place == Place::Express {
+        if matches!(place, Place::Express | Place::OnHold) {
+            self.on_hold -= u32::from(place == Place::OnHold);
             return;
         }
-        self.watch.clear(&mut flow.conduct);
         self.hosts.count(&mut flow.share, false);
         self.dwrr.remove(flow.class, flow.share.weight.into());
         if flow.class == Class::New {
@@ -330,8 +359,11 @@ impl<M: Memory> Order<M> {
     #[inline(always)]
     fn step<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, size: u32) {
         const HALF_WAY: u32 = 256 * SLOTS as u32 / 2;
-        self.stagger = self.stagger.wrapping_add(159);
-        let way = HALF_WAY / 1024 * (769 + 2 * u32::from(self.stagger));
+        // In 256ths of a turn; and the shortest way, in 1,024ths of `HALF_WAY`.
+        const GOLDEN_RATIO: u8 = 159;
+        const SHORTEST: u32 = 769;
+        self.stagger = self.stagger.wrapping_add(GOLDEN_RATIO);
+        let way = HALF_WAY / 1024 * (SHORTEST + 2 * u32::from(self.stagger));
         let size = size.min(self.quantum());
         let mut step = ((u64::from(size) * u64::from(way)) >> (self.quantum_bits % 32)) as u32;
         let weight = u32::from(flow.share.weight);

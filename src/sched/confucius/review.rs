@@ -1,156 +1,209 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The periodic work: once for the link when a clock strikes, and once for each flow that sends.
+//! The periodic work: once for the link when a period ends, and once for each flow that sends.
 
-use super::classify::Reason;
-use super::flow::{Class, FlowId, Place};
-use super::guard::Conditions;
-use super::Scheduler;
+use super::classes::classify::Move;
+use super::classes::Class;
+use super::clock::Load;
+use super::flows::{Flow, Place};
+use super::guard::{Facts, Guard, GuardState, Transport};
+use super::scheduler::Scheduler;
+use super::{aqm, FlowId};
 use crate::sched::arith::count;
-use crate::sched::flowkey::TCP;
-use crate::sched::packet::{Memory, Packet};
+use crate::sched::packet::{Memory, Packet, Queue};
+use crate::sched::time::Time;
+
+/// The link had no room for calls if other schedulers sent over this fraction of it.
+const NEIGHBOURS_PART: u32 = 8;
+
+/// New connections are given at least this fraction of the link, however much calls send.
+const LEAST_ROOM: u64 = 2;
 
 impl<P: Packet, M: Memory> Scheduler<P, M> {
     #[inline(always)]
     pub(super) fn tick(&mut self, now_ns: u64) {
         if now_ns >= self.state.next_tick_ns {
-            self.strike(now_ns);
+            self.end_periods(now_ns);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn strike(&mut self, now_ns: u64) {
-        let (state, order) = (&mut self.state, &mut self.order);
-        order.ages.advance(now_ns);
-        let epochs = state.clock.pass_epochs(now_ns);
+    fn end_periods(&mut self, now_ns: u64) {
+        self.order.ages.advance(now_ns);
+        let epochs = self.state.clock.pass_epochs(now_ns);
         if epochs > 0 {
-            state.census.expire(state.clock.epoch, epochs);
-            order.end_epoch();
-            state.link = Conditions {
-                bytes: order.served.wrapping_sub(state.counting.bytes) / epochs,
-                ..if epochs > 2 {
-                    Conditions::default()
-                } else {
-                    state.counting
-                }
-            };
-            state.counting = Conditions {
-                bytes: order.served,
-                ..Conditions::default()
-            };
+            self.end_epochs(epochs);
         }
+        let state = &mut self.state;
         if state.clock.pass_round(now_ns, state.config.interval_us) {
             state.classifier.end_round();
             for meter in &mut state.meters {
                 meter.waits = [(0, 0), if epochs > 2 { (0, 0) } else { meter.waits[0] }];
             }
         }
-        state.next_tick_ns = state.clock.next_ns().min(order.ages.next_ns());
+        state.next_tick_ns = state.clock.next_ns().min(self.order.ages.next_ns());
     }
 
-    /// Brings a flow up to date with the clocks. It has just sent `packet`.
+    fn end_epochs(&mut self, epochs: u32) {
+        self.note_room();
+        let (epoch, state) = (self.state.clock.epoch, &mut self.state);
+        state.census.expire(epoch, epochs);
+        self.order.end_epoch();
+
+        let count = state.neighbours.link_count(self.order.served);
+        let bytes = count.wrapping_sub(state.counting.bytes);
+        let is_ours = state.neighbours.end_epoch() <= bytes / NEIGHBOURS_PART;
+        state.load = Load {
+            bytes: bytes / epochs.max(1),
+            ran_dry: state.counting.ran_dry,
+            had_room: state.counting.had_room && is_ours,
+        };
+        state.counting = Load {
+            bytes: count,
+            ran_dry: state.held.packets == 0,
+            had_room: false,
+        };
+
+        self.guard.end_epoch(epoch, count);
+        let (flows, table) = (&mut self.flows, &mut self.table);
+        let stays = |_, id: FlowId, is_absent: bool| {
+            if let Some(flow) = flows.get_mut(id).filter(|_| is_absent) {
+                Guard::evicted(&mut flow.guard);
+                table.rank(id, flow.class != Class::New, false);
+            }
+            !is_absent
+        };
+        self.guard.reserve.retain(stays, epoch);
+        if state.config.ingress {
+            let rate = state.config.rate;
+            let room = rate.saturating_sub(self.calls_on_link());
+            self.guard.ingress.set_room(room.max(rate / LEAST_ROOM));
+        }
+    }
+
+    /// Brings a flow that holds packets up to date with the clocks.
     #[cold]
     #[inline(never)]
-    pub(super) fn review(&mut self, id: FlowId, packet: &P) -> Option<()> {
-        let flow = self.flows.get(id)?;
+    pub(super) fn review(&mut self, id: FlowId, now: Time) {
+        let flow = invariant!(self.flows.get(id));
         if !flow.named || flow.share.counted {
-            self.name(id, packet);
+            self.name(id);
         }
-        let (flow, state) = (self.flows.get_mut(id)?, &mut self.state);
-        flow.stamp = state.clock.stamp;
-        let was_protected = flow.conduct.protected;
-        let epochs = state.clock.epoch.wrapping_sub(flow.reviewed).min(255) as u8;
-        if epochs > 0 {
-            flow.reviewed = state.clock.epoch;
-            let sent = core::mem::take(&mut flow.sent);
-            // The first review after a pause closes the time before it.
-            if flow.woke && epochs > 1 {
-                flow.burst = 0;
-            } else {
-                (flow.woke, flow.burst) = (false, flow.burst.saturating_add(sent));
-            }
-            flow.occupancy.age(epochs);
-            flow.conduct
-                .review(epochs, sent, flow.held.bytes, &state.link);
-            flow.conduct.protected &= state.config.guard && flow.class != Class::New;
-            if flow.conduct.protected {
-                state.counting.protected_flows += 1;
-                let bytes = &mut state.counting.protected_bytes;
-                *bytes = bytes.saturating_add(flow.conduct.rate);
-            }
+        let (flow, clock) = (invariant!(self.flows.get_mut(id)), &self.state.clock);
+        flow.stamp = clock.stamp;
+        let epochs = flow.close_epochs(clock.epoch);
+        if epochs > 0 || flow.guard.state() == GuardState::New {
+            self.judge(id, epochs, now);
         }
-        let protected = flow.conduct.protected;
-        if was_protected && !protected {
-            self.order.watch.clear(&mut flow.conduct);
-        }
+        self.classify(id);
+    }
 
-        let (class, counters) = (flow.class, &mut state.counters);
-        let moved =
-            state
-                .classifier
-                .review(&mut flow.occupancy, class, state.clock.round, protected);
+    /// Has the guard judge a flow, `epochs` after it last did.
+    fn judge(&mut self, id: FlowId, epochs: u32, now: Time) {
+        let (flow, state) = (invariant!(self.flows.get_mut(id)), &self.state);
+        let facts = Facts {
+            id,
+            hosts: flow.hosts,
+            epochs,
+            age: state.clock.epoch.wrapping_sub(flow.born),
+            rate: flow.rate,
+            waited: invariant!(flow.waited::<P>(now)),
+            may_protect: state.config.guard,
+        };
+        let evicted = (self.guard).judge(&mut flow.guard, &facts, &state.load, state.clock.epoch);
+        if let Some(id) = evicted {
+            let flow = invariant!(self.flows.get_mut(id));
+            Guard::evicted(&mut flow.guard);
+            self.table.rank(id, flow.class != Class::New, false);
+        }
+    }
+
+    /// Ends a flow's protection.
+    pub(super) fn unseat(&mut self, id: FlowId) {
+        let flow = invariant!(self.flows.get_mut(id));
+        if self.guard.unseat(&mut flow.guard) {
+            self.table.rank(id, flow.class != Class::New, false);
+        }
+    }
+
+    /// Moves a flow to the class that it now belongs to.
+    fn classify(&mut self, id: FlowId) {
+        let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
+        let (class, is_call) = (flow.class, flow.guard.is_call());
+        let (classifier, counters) = (&mut state.classifier, &mut state.counters);
+        let moved = classifier.review(&mut flow.occupancy, class, state.clock.round, is_call);
         let (old, new) = (state.census.old_flows(), state.census.flows(Class::New));
         let next = match moved {
+            _ if is_call => Class::Q1,
             _ if class == Class::New && self.order.ages.is_ripe(flow.cohort, old, new) => {
-                count(&mut counters.graduations);
-                state.classifier.nearest(&flow.occupancy)
+                classifier.nearest(&flow.occupancy)
             }
-            _ if protected => {
-                counters.demotions = counters.demotions.wrapping_add((class != Class::Q1).into());
-                Class::Q1
-            }
-            Some((next, Reason::Queue)) => {
-                if state.classifier.starts_queue_move(class) {
-                    count(&mut counters.queue_moves);
-                }
-                next
-            }
-            Some((next, Reason::Outlier)) => {
-                count(if next > class {
-                    &mut counters.promotions
-                } else {
-                    &mut counters.demotions
-                });
-                next
-            }
+            Some((next, _)) => next,
             None => class,
         };
-        self.table.rank(id, next != Class::New, protected);
-        if next != class {
-            self.reclassify(id, next);
+        self.table.rank(id, next != Class::New, is_call);
+        match moved {
+            _ if next == class => return,
+            _ if class == Class::New => count(&mut counters.graduations),
+            Some((_, Move::Queue)) if !is_call => {
+                if classifier.starts_queue_move(class) {
+                    count(&mut counters.queue_moves);
+                }
+            }
+            _ if next > class => count(&mut counters.promotions),
+            _ => count(&mut counters.demotions),
         }
-        Some(())
+        self.reclassify(id, next);
     }
 
-    /// Looks up a flow's addresses and hosts. This is dear, so it waits for the flow's first review
-    /// or for its second quantum: until then, the flow has the least weight.
+    /// Reads the headers of a flow that holds packets, and looks up its hosts. This is dear, so it
+    /// waits for the flow's first review or second quantum: until then, it has the least weight.
     #[cold]
     #[inline(never)]
-    pub(super) fn name(&mut self, id: FlowId, packet: &P) -> Option<()> {
-        let (flow, ends) = (self.flows.get_mut(id)?, self.names.get_mut(id)?);
+    pub(super) fn name(&mut self, id: FlowId) {
+        let (flow, state) = (invariant!(self.flows.get_mut(id)), &self.state);
+        let packet = invariant!(flow.queue.front());
         if !core::mem::replace(&mut flow.named, true) {
-            *ends = packet.endpoints(self.state.config.nat);
-            flow.conduct.is_tcp = ends.protocol == TCP;
+            let ends = packet.endpoints(state.config.nat);
+            if Transport::is_stream(ends.protocol) {
+                flow.guard.arrivals.transport = Transport::Stream;
+            }
+            let hash = |address| match packet.host() {
+                0 => state.hasher.host(address),
+                chosen => state.hasher.rekey(chosen.into()),
+            };
+            flow.hosts = [hash(ends.src), hash(ends.dst)];
+            *invariant!(self.names.get_mut(id)) = ends;
         }
-        let hashes = [ends.src, ends.dst].map(|address| self.state.hasher.host(address));
-        self.order
-            .hosts
-            .look_up(&mut flow.share, hashes, self.state.clock.epoch);
+        flow.is_scalable |= state.timing.marks_scalable() && aqm::is_scalable(packet);
+        (self.order.hosts).look_up(&mut flow.share, flow.hosts, state.clock.epoch);
         if matches!(flow.place, Place::Newcomer | Place::Wheel) {
             self.order.count_hosts(flow);
         }
-        Some(())
     }
 
-    /// Moves a flow that counts as holding packets to another class.
-    pub(super) fn reclassify(&mut self, id: FlowId, class: Class) -> Option<()> {
-        let (flow, state) = (self.flows.get(id)?, &mut self.state);
+    /// Moves a flow that holds packets to another class.
+    pub(super) fn reclassify(&mut self, id: FlowId, class: Class) {
+        let (flow, state) = (invariant!(self.flows.get(id)), &mut self.state);
         state.census.moved(flow.class, class);
         let from = &mut state.meters[flow.class as usize].backlog;
         *from = from.wrapping_sub(flow.held.bytes);
         let to = &mut state.meters[class as usize].backlog;
         *to = to.wrapping_add(flow.held.bytes);
-        self.requeue(id, |flow| flow.class = class)
+        self.requeue(id, |flow| flow.class = class);
+    }
+
+    /// Changes what decides where a flow waits.
+    pub(super) fn requeue(&mut self, id: FlowId, change: impl FnOnce(&mut Flow<P::Queue>)) {
+        let flow = invariant!(self.flows.get_mut(id));
+        let rivals = match flow.place {
+            Place::None | Place::OnHold => return change(flow),
+            Place::Wheel => 0,
+            Place::Express | Place::Newcomer => invariant!(self.backlogs.rivals()),
+        };
+        self.order.leave(id, flow);
+        change(flow);
+        self.enlist(id, rivals);
     }
 }

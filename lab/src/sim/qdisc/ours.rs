@@ -82,7 +82,7 @@ impl Qdisc for Confucius {
             let flow = scheduler.flow_stats(ns(now), id)?;
             Some(Standing {
                 ends: flow.endpoints?,
-                class: format!("{:?}", flow.class).to_lowercase(),
+                class: format!("{:?}/{:?}", flow.class, flow.reason).to_lowercase(),
                 protected: flow.protected,
             })
         };

@@ -9,7 +9,6 @@
 //! that uses none of these options does without it.
 
 mod diffserv;
-mod hooks;
 mod meter;
 mod turns;
 
@@ -192,7 +191,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         }
         let (mut waiting, mut release_ns) = (self.busy, u64::MAX);
         while let Some(in_turn) = self.turns.next(now_ns, waiting) {
-            let tin = (self.call(&base.scheduler, now_ns, waiting)).unwrap_or(in_turn);
+            let tin = (self.call(&mut base.scheduler, now_ns, waiting)).unwrap_or(in_turn);
             let packet = self.with(&mut base.scheduler, tin, |scheduler| {
                 scheduler.dequeue(now_ns, &mut charging(&mut base.shaper, drop))
             });
@@ -210,11 +209,11 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
 
     /// The most urgent tin with a call that may go out of turn.
     #[inline(always)]
-    fn call(&self, unmarked: &S, now_ns: u64, mut waiting: Set) -> Option<usize> {
+    fn call(&mut self, unmarked: &mut S, now_ns: u64, mut waiting: Set) -> Option<usize> {
         if !waiting.has_several() || self.call_debt > 100 * CALL_BURST {
             return None;
         }
-        waiting.find(|&tin| self.scheduler(unmarked, tin).has_call_waiting(now_ns))
+        waiting.find(|&tin| self.scheduler_mut(unmarked, tin).has_call_waiting(now_ns))
     }
 
     #[inline(always)]
@@ -254,10 +253,17 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
     #[cold]
     fn brief(&mut self, unmarked: &mut S, now_ns: u64) {
         self.next_briefing_ns = now_ns + BRIEFING_NS;
-        for tin in self.tins.iter_mut().take(self.options.diffserv.tins()) {
+        let tins = self.options.diffserv.tins();
+        let calls: u64 = (self.tins.iter_mut().take(tins))
+            .map(|tin| tin.scheduler(unmarked).calls(now_ns))
+            .sum();
+        for tin in self.tins.iter_mut().take(tins) {
             let others = self.sent.wrapping_sub(tin.known);
             tin.known = self.sent;
-            tin.scheduler(unmarked).others_sent(others);
+            let scheduler = tin.scheduler(unmarked);
+            scheduler.others_sent(others);
+            let own = scheduler.calls(now_ns);
+            scheduler.set_calls_elsewhere(calls.saturating_sub(own));
         }
     }
 

@@ -38,6 +38,8 @@ pub enum Sender {
     Paced(f64),
     /// The same over TCP.
     Streamed(f64),
+    /// Sends these Mbit/s of UDP whatever happens, in packets that are all full.
+    Flood(f64),
 }
 
 #[derive(Default)]
@@ -46,6 +48,8 @@ pub struct Record {
     pub drops: u32,
     pub marks: u32,
     pub worst_ms: f64,
+    /// When its first packet left, in ns.
+    pub first_ns: Option<u64>,
 }
 
 pub struct Flow {
@@ -53,6 +57,8 @@ pub struct Flow {
     pub size: u32,
     pub host: u32,
     pub ect: bool,
+    /// The first bytes of each of its packets.
+    pub header: &'static [u8],
     queued: u32,
     sent: u32,
     next_ns: u64,
@@ -89,6 +95,7 @@ impl Bench {
             size: 1250,
             host: 0,
             ect: false,
+            header: &[],
             queued: 0,
             sent: 0,
             next_ns: 0,
@@ -138,6 +145,7 @@ impl Bench {
                         size,
                         ends,
                         ect: flow.ect,
+                        header: flow.header,
                         ..Parcel::default()
                     });
                 }
@@ -161,6 +169,7 @@ impl Bench {
         if let Some(flow) = self.flows.get_mut(&parcel.flow) {
             let waited = to_micros(Time::at(self.now).since(parcel.note.arrival));
             flow.queued -= 1;
+            flow.record.first_ns.get_or_insert(self.now);
             flow.record.bytes += u64::from(parcel.size);
             flow.record.marks += u32::from(parcel.marked);
             flow.record.worst_ms = flow.record.worst_ms.max(f64::from(waited) / 1000.0);
@@ -209,6 +218,10 @@ impl Flow {
                         TCP
                     },
                 )
+            }
+            Sender::Flood(mbit) if self.next_ns <= now => {
+                self.next_ns += (f64::from(self.size) * 8000.0 / mbit) as u64;
+                (self.size, UDP)
             }
             _ => return None,
         };

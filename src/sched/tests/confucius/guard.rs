@@ -1,11 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The delay guard: what it promises to a call, and the bound on what a cheat gains.
+//! The guard: whom it takes for a call, what a call gets, and the bound on what a cheat gains.
 
-use sched::confucius::{Class, Config};
+use sched::confucius::{Class, Config, Reason};
 
-use crate::bench::Sender::{Paced, Streamed, Window};
+use crate::bench::Sender::{Flood, Paced, Streamed, Window};
 use crate::bench::{assert_near, Bench, LINK_MBIT};
+use crate::ingress::QUIC_INITIAL;
+
+/// A call within the reserve waits for a few packets at most.
+const PROMPT_MS: f64 = 3.0;
 
 fn with_call(config: Config, mbit: f64) -> Bench {
     let mut bench = Bench::new(config);
@@ -14,35 +18,75 @@ fn with_call(config: Config, mbit: f64) -> Bench {
     bench
 }
 
+fn reserve(reserve: u32) -> Config {
+    Config {
+        reserve,
+        ..Config::default()
+    }
+}
+
+#[track_caller]
+fn assert_served(bench: &Bench, id: u32, within_ms: f64) {
+    let record = bench.record(id);
+    assert!(record.bytes > 0);
+    assert!(record.worst_ms < within_ms, "{} ms", record.worst_ms);
+    assert_eq!(record.drops, 0);
+}
+
 #[test]
-fn a_call_within_the_reserve_keeps_its_delay_and_class_for_good() {
-    let mut bench = with_call(Config::default(), LINK_MBIT / 2.0);
+fn a_call_within_the_reserve_is_served_promptly_for_good() {
+    let mut bench = with_call(Config::default(), 0.48 * LINK_MBIT);
     bench.start_all(1..101, Window(4));
     bench.run(20_000);
-    assert!(
-        bench.record(0).worst_ms < 85.0,
-        "{}",
-        bench.record(0).worst_ms
-    );
-    assert_eq!(bench.record(0).drops, 0);
-    assert_eq!(bench.class(0), Class::Q1);
+    assert_served(&bench, 0, PROMPT_MS);
+    let call = bench.stats(0);
+    assert_eq!((call.class, call.reason), (Class::Q1, Reason::Call));
     let stats = bench.scheduler.stats(bench.now);
-    assert!(stats.protected_flows == 1 && stats.counters.guard_episodes > 0);
+    let guard = stats.guard;
+    assert_eq!((stats.protected_flows, guard.protections_won), (1, 1));
+    assert_eq!((guard.protections_lost, guard.missed_deadlines), (0, 0));
+    assert!(guard.episodes > 0 && guard.packets > 0);
 }
 
 #[test]
 fn without_the_guard_the_same_call_is_late() {
-    let mut bench = with_call(
-        Config {
-            guard: false,
-            ..Config::default()
-        },
-        4.0,
-    );
+    let config = Config {
+        guard: false,
+        ..Config::default()
+    };
+    let mut bench = with_call(config, 4.0);
     bench.start_all(1..101, Window(4));
     bench.run(3000);
     assert!(bench.record(0).worst_ms > 190.0);
-    assert_eq!(bench.scheduler.stats(bench.now).counters.guard_packets, 0);
+    assert_eq!(bench.scheduler.stats(bench.now).guard.packets, 0);
+    assert_eq!(bench.stats(0).reason, Reason::Off);
+}
+
+#[test]
+fn a_call_that_joins_downloads_is_protected_at_once() {
+    for sender in [Paced(3.0), Flood(3.0)] {
+        let mut bench = Bench::new(Config::default());
+        bench.start_all(1..41, Window(10));
+        bench.run(3000);
+        bench.start(0, sender);
+        bench.run(500);
+        assert_served(&bench, 0, 40.0);
+        bench.run(5000);
+        assert_served(&bench, 0, PROMPT_MS);
+    }
+}
+
+#[test]
+fn a_call_is_remembered_through_a_pause() {
+    let mut bench = with_call(Config::default(), 4.0);
+    bench.start(0, Paced(0.0));
+    bench.start_all(1..41, Window(10));
+    bench.run(8000);
+    assert_eq!(bench.scheduler.stats(bench.now).protected_flows, 0);
+    bench.start(0, Paced(4.0));
+    bench.run(20);
+    assert_served(&bench, 0, PROMPT_MS);
+    assert_eq!(bench.stats(0).reason, Reason::Call);
 }
 
 #[test]
@@ -57,53 +101,102 @@ fn a_call_that_keeps_a_small_queue_by_itself_is_protected() {
 }
 
 #[test]
-fn a_tcp_download_is_never_protected_even_if_its_queue_is_short() {
-    let mut bench = Bench::new(Config::default());
-    bench.start(0, Window(1));
-    bench.run(5000);
-    assert!(!bench.stats(0).protected);
-}
-
-#[test]
-fn a_flood_after_posing_gains_little_and_spares_a_real_call() {
-    for posed in [2.0, 8.0, 16.0] {
+fn each_kind_of_flow_is_told_why_it_is_or_is_not_protected() {
+    for (sender, header, reason) in [
+        (Window(1), &[][..], Reason::Bulk),
+        (Flood(2.0), &[], Reason::Trial),
+        (Flood(2.0), &QUIC_INITIAL, Reason::NoFrames),
+        (Flood(8.0), &[], Reason::Bulk),
+        (Paced(2.0), &QUIC_INITIAL, Reason::Call),
+        (Paced(1.2 * LINK_MBIT), &[], Reason::Flood),
+        (Streamed(2.0), &[], Reason::Call),
+    ] {
         let mut bench = Bench::new(Config::default());
-        bench.start(0, Paced(posed));
-        bench.start(1, Paced(2.0));
-        bench.run(4000);
-        bench.start_all(2..6, Window(10));
-        bench.start(0, Paced(2.0 * LINK_MBIT));
-        bench.run(30_000);
-        let fair = 0.9 / 5.0;
-        assert!(bench.share(0) < 1.15 * fair, "{posed}: {}", bench.share(0));
-        assert!(bench.record(1).worst_ms < 85.0);
+        bench.start(0, sender).header = header;
+        bench.run(3000);
+        let flow = bench.stats(0);
+        assert_eq!(flow.reason, reason);
+        let protects = matches!(reason, Reason::Trial | Reason::Call);
+        assert_eq!(flow.protected, protects);
     }
 }
 
 #[test]
-fn a_sender_that_never_yields_gains_no_more_than_the_bound() {
-    let mut bench = with_call(Config::default(), 16.0);
-    bench.start_all(1..10, Window(10));
-    bench.run(20_000);
-    // Its fair tenth, 1.5 s of the link, and the reserve and income for the 10 s that those last.
-    let bound = 0.1 + (1.5 + 10.0 * (0.4 + 0.1)) / 20.0;
-    assert!((0.2..bound).contains(&bench.share(0)), "{}", bench.share(0));
-    assert!(!bench.stats(0).protected);
-}
-
-#[test]
-fn a_flood_that_builds_no_queue_gains_little() {
-    for (posed, flood) in [(6.0, 12.0), (10.0, 18.0)] {
-        let mut bench = with_call(Config::default(), posed);
-        bench.start_all(1..5, Window(10));
-        bench.start(0, Paced(flood));
-        bench.run(30_000);
-        assert!(bench.share(0) < 1.2 / 5.0, "{posed}: {}", bench.share(0));
+fn a_flood_after_posing_ends_at_its_fair_share_and_spares_a_real_call() {
+    for flood in [Flood(12.0), Flood(2.0 * LINK_MBIT), Paced(2.0 * LINK_MBIT)] {
+        for posed in [2.0, 8.0, 16.0] {
+            let mut bench = with_call(Config::default(), posed);
+            bench.start(1, Paced(2.0));
+            bench.run(1000);
+            bench.start_all(2..6, Window(10));
+            bench.start(0, flood);
+            bench.run(3000);
+            assert_served(&bench, 1, PROMPT_MS);
+            bench.run(10_000);
+            assert_near(bench.share(0), 0.9 / 5.0, 0.03);
+            assert_served(&bench, 1, PROMPT_MS);
+            assert_eq!(bench.scheduler.stats(bench.now).guard.protections_lost, 1);
+        }
     }
 }
 
 #[test]
-fn a_call_that_yields_only_once_its_credit_is_spent_loses_nothing() {
+fn a_sender_that_never_yields_ends_with_the_reserve_or_its_fair_share() {
+    for (percent, downloads, share) in [(50, 9, 0.5), (20, 9, 0.2), (0, 9, 0.1), (20, 2, 1.0 / 3.0)]
+    {
+        let mut bench = with_call(reserve(percent), 16.0);
+        bench.start_all(1..1 + downloads, Window(10));
+        bench.run(4500);
+        assert_served(&bench, 0, 85.0);
+        bench.run(1000);
+        bench.run(10_000);
+        assert_near(bench.share(0), share, 0.03);
+        assert_eq!(bench.stats(0).reason, Reason::OverReserve);
+        assert!(bench.scheduler.stats(bench.now).guard.missed_deadlines > 0);
+    }
+}
+
+#[test]
+fn copies_of_a_call_cannot_starve_another_hosts_call() {
+    for copies in [1, 5, 60] {
+        let mut bench = Bench::new(Config::default());
+        bench.start_all(100..100 + copies, Paced(16.0 / f64::from(copies)));
+        for id in 1..31 {
+            bench.start(id, Window(10)).host = 1;
+        }
+        bench.run(3000);
+        bench.start(0, Paced(4.0)).host = 1;
+        bench.run(3000);
+        bench.run(5000);
+        assert_served(&bench, 0, 30.0);
+        let copied: f64 = (100..100 + copies).map(|id| bench.share(id)).sum();
+        assert!(copied < 0.52, "{copies}: {copied}");
+    }
+}
+
+#[test]
+fn the_smallest_of_a_hosts_calls_come_first() {
+    let mut bench = with_call(Config::default(), 14.0);
+    bench.start(1, Paced(3.0));
+    bench.start_all(2..42, Window(10));
+    bench.run(7000);
+    bench.run(5000);
+    assert_served(&bench, 1, PROMPT_MS);
+    assert_near(bench.share(0) + bench.share(1), 0.5, 0.03);
+}
+
+#[test]
+fn flows_on_trial_never_push_a_call_out() {
+    let mut bench = with_call(Config::default(), 9.0);
+    for id in 1..101 {
+        bench.start(id, Flood(3.0));
+        bench.run(50);
+        assert_served(&bench, 0, PROMPT_MS);
+    }
+}
+
+#[test]
+fn a_call_that_yields_late_loses_nothing() {
     let mut bench = with_call(Config::default(), 16.0);
     bench.start_all(1..10, Window(10));
     let overdue = (0..200).any(|_| {
@@ -118,26 +211,18 @@ fn a_call_that_yields_only_once_its_credit_is_spent_loses_nothing() {
 }
 
 #[test]
-fn a_brief_load_hardly_delays_a_call() {
+fn beyond_the_reserve_a_brief_load_hardly_delays_a_call_and_a_long_one_does() {
     let mut bench = with_call(Config::default(), 16.0);
     bench.start_all(1..21, Window(4));
     bench.run(100);
-    assert!(
-        bench.record(0).worst_ms < 12.0,
-        "{}",
-        bench.record(0).worst_ms
-    );
+    assert_served(&bench, 0, 12.0);
     bench.run(1000);
-    assert!(
-        bench.record(0).worst_ms > 70.0,
-        "{}",
-        bench.record(0).worst_ms
-    );
+    assert!((70.0..85.0).contains(&bench.record(0).worst_ms));
 }
 
 #[test]
-fn a_tcp_stream_is_delayed_steadily_and_more_beyond_the_reserve() {
-    for (mbit, delay_ms) in [(6.0, 30.0), (13.0, 110.0)] {
+fn a_tcp_stream_is_delayed_only_beyond_the_reserve_and_then_steadily() {
+    for (mbit, delay_ms) in [(6.0, 0.0..PROMPT_MS), (13.0, 75.0..85.0)] {
         let mut bench = Bench::new(Config::default());
         bench.start(0, Streamed(mbit));
         bench.run(3000);
@@ -145,7 +230,7 @@ fn a_tcp_stream_is_delayed_steadily_and_more_beyond_the_reserve() {
         bench.run(2000);
         for _ in 0..10 {
             bench.run(100);
-            assert_near(bench.record(0).worst_ms, delay_ms, 0.1);
+            assert!(delay_ms.contains(&bench.record(0).worst_ms));
         }
     }
 }
@@ -163,12 +248,7 @@ fn a_call_survives_a_flood_of_distinct_flows() {
                 .for_each(|id| bench.passer_by(id, size));
         });
         assert!(bench.scheduler.stats(bench.now).counters.overlimit_drops > 0);
-        assert_eq!(bench.record(0).drops, 0);
-        assert!(
-            bench.record(0).worst_ms < 85.0,
-            "{size}: {}",
-            bench.record(0).worst_ms
-        );
+        assert_served(&bench, 0, 85.0);
     }
 }
 
@@ -177,20 +257,14 @@ fn a_new_table_keeps_a_calls_protection() {
     let mut bench = with_call(Config::default(), 4.0);
     bench.start_all(1..51, Window(4));
     bench.run(2000);
-    let mut resized = Bench::seeded(
-        Config {
-            buckets: 256,
-            ..Config::default()
-        },
-        2,
-    )
-    .scheduler;
+    let config = Config {
+        buckets: 256,
+        ..Config::default()
+    };
+    let mut resized = Bench::seeded(config, 2).scheduler;
     resized.take_over(bench.now, &mut bench.scheduler);
     bench.scheduler = resized;
     bench.run(2000);
-    assert!(
-        bench.record(0).worst_ms < 85.0,
-        "{}",
-        bench.record(0).worst_ms
-    );
+    assert_served(&bench, 0, PROMPT_MS);
+    assert_eq!(bench.scheduler.stats(bench.now).guard.protections_won, 1);
 }

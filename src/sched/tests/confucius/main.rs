@@ -5,6 +5,8 @@
 mod basics;
 mod bench;
 mod guard;
+mod ingress;
+mod l4s;
 mod model;
 mod shaper;
 mod sharing;

@@ -10,6 +10,8 @@ use sched::flowkey::{Endpoints, TCP, UDP};
 use sched::packet::{Held, Packet};
 
 use crate::bench::{hasher, MS};
+use crate::ingress::{QUIC_INITIAL, SYN_ACK};
+use crate::l4s::ECT_1;
 use crate::support::{Heap, Parcel};
 
 #[derive(Default)]
@@ -67,7 +69,10 @@ fn any_config(random: &mut Rng) -> Config {
         nat: random.bool(),
         ingress: random.bool(),
         rtt_us: one_of(random, &[100, 100_000, 3_600_000_000]),
-        ..Config::default()
+        rate: one_of(random, &[0, 64, 2_500_000, 50_000_000_000]),
+        reserve: one_of(random, &[0, 50, 90]),
+        l4s: random.bool(),
+        ce_threshold_us: one_of(random, &[1, 1000, 1_000_000]),
     }
 }
 
@@ -96,6 +101,7 @@ fn any_parcel(random: &mut Rng, id: u32, flows: u32, wild: bool) -> Parcel {
         flow,
         ends,
         ect: flow % 3 == 0,
+        header: one_of(random, &[&[][..], &SYN_ACK, &QUIC_INITIAL, &ECT_1]),
         ..Parcel::default()
     }
 }
@@ -158,7 +164,8 @@ fn exercise(seed: u64) -> u32 {
             _ => {
                 let had = model.held.packets > 0;
                 let sent = scheduler.dequeue(now, &mut |lost, _| model.remove(lost, false));
-                assert!(sent.is_some() == had, "idle with a backlog");
+                let waits = had && sent.is_none() && scheduler.next_release_ns() > now;
+                assert!(sent.is_some() == had || waits, "idle with a backlog");
                 sent.into_iter()
                     .for_each(|parcel| model.remove(parcel, false));
             }
@@ -182,14 +189,21 @@ fn exercise(seed: u64) -> u32 {
 
     while model.held.packets > 0 {
         let sent = scheduler.dequeue(now, &mut |lost, _| model.remove(lost, false));
-        model.remove(sent.expect("a packet is stranded"), false);
+        match sent {
+            Some(parcel) => model.remove(parcel, false),
+            None => {
+                let until = scheduler.next_release_ns();
+                assert!((now + 1..now + 1000 * MS).contains(&until), "stranded");
+                now = until;
+            }
+        }
     }
     let stats = scheduler.stats(now + 5000 * MS);
     assert!(stats
         .classes
         .iter()
         .all(|class| class.flows == 0 && class.backlog == 0));
-    stats.counters.guard_packets
+    stats.guard.packets
 }
 
 #[test]
@@ -207,6 +221,7 @@ fn no_flow_starves_whatever_keeps_arriving() {
         let random = &mut Rng::with_seed(seed);
         let config = Config {
             aqm: false,
+            ingress: false,
             limit: 1 << 19,
             memlimit: 1 << 30,
             ..any_config(random)

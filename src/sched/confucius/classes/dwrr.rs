@@ -6,7 +6,7 @@
 //! to their classmates.
 
 use super::ages::FULL;
-use super::flow::Class;
+use super::Class;
 
 /// Deficits are in 1/64 byte, so that a class 65,000 times lighter than another still gains.
 const FRACTION: u32 = 6;
@@ -15,7 +15,7 @@ const FRACTION: u32 = 6;
 const MAX_DEBT: i32 = 16;
 
 #[derive(Default)]
-pub(super) struct Dwrr {
+pub struct Dwrr {
     weights: [u32; 4],
     /// What a class weighed when it last ran empty. It pays off its debt at this weight; were the
     /// debt forgiven, a flow that keeps running empty could take any share.
@@ -29,12 +29,12 @@ pub(super) struct Dwrr {
 
 impl Dwrr {
     /// Adds a flow's weight, which is not zero.
-    pub(super) fn add(&mut self, class: Class, weight: u32) {
+    pub fn add(&mut self, class: Class, weight: u32) {
         self.weights[class as usize] += weight;
         self.waiting |= 1 << class as u32;
     }
 
-    pub(super) fn remove(&mut self, class: Class, weight: u32) {
+    pub fn remove(&mut self, class: Class, weight: u32) {
         self.weights[class as usize] -= weight;
         if self.weights[class as usize] == 0 {
             self.idle_weights[class as usize] = weight;
@@ -42,25 +42,25 @@ impl Dwrr {
         }
     }
 
-    pub(super) fn is_idle(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         self.waiting == 0
     }
 
     /// Clears all debts. They mean nothing once the link has run dry.
-    pub(super) fn forgive(&mut self) {
+    pub fn forgive(&mut self) {
         if self.owing != 0 {
             (self.deficits, self.owing) = ([0; 4], 0);
         }
     }
 
     /// Whether a class may borrow a turn.
-    pub(super) fn may_borrow(&self, class: Class, quantum: u32) -> bool {
+    pub fn may_borrow(&self, class: Class, quantum: u32) -> bool {
         self.deficits[class as usize] > -(MAX_DEBT - 2) * (quantum << FRACTION) as i32
     }
 
     /// Charges a class for `size` bytes, at most a quantum, unless it has the link to itself.
     #[inline(always)]
-    pub(super) fn charge(&mut self, class: Class, size: u32, quantum: u32) {
+    pub fn charge(&mut self, class: Class, size: u32, quantum: u32) {
         if self.waiting | self.owing == 1 << class as u32 {
             (self.deficits[class as usize], self.owing) = (0, 0);
             return;
@@ -73,7 +73,7 @@ impl Dwrr {
 
     /// The class whose turn it is. `scales` gives a factor for each weight, in parts of `FULL`.
     #[inline(always)]
-    pub(super) fn pick(&mut self, quantum: u32, scales: impl FnOnce() -> [u32; 4]) -> Class {
+    pub fn pick(&mut self, quantum: u32, scales: impl FnOnce() -> [u32; 4]) -> Class {
         if self.waiting & !self.owing == 0 {
             self.replenish(quantum, scales());
         }

@@ -5,7 +5,7 @@
 //! Weights are multiplied by the busiest host's number, so the least is 1. A weight is renewed only
 //! when its flow is served, and this way a stale one never makes a flow wait more than a round.
 
-use super::config::FlowMode;
+use crate::sched::confucius::FlowMode;
 use crate::sched::packet::Memory;
 
 /// The entries for each end. They are 8-way set-associative: two hosts that shared one would get
@@ -14,12 +14,12 @@ const BUCKETS: usize = 1024;
 const WAYS: usize = 8;
 
 /// A weight of 1. With `MAX_WEIGHT`, the sum over the largest table fits in 32 bits.
-pub(super) const ONE: u32 = 64;
+pub const ONE: u32 = 64;
 const MAX_WEIGHT: u32 = 1023 * ONE;
 
 /// A flow's part of the link.
 #[derive(Default)]
-pub(super) struct Share {
+pub struct Share {
     /// What it adds to its class's weight, while it waits there.
     pub weight: u16,
     src: u16,
@@ -30,7 +30,7 @@ pub(super) struct Share {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Host {
+pub struct Host {
     /// Its flows that wait.
     load: u16,
     tag: u16,
@@ -38,7 +38,7 @@ pub(super) struct Host {
     seen: u16,
 }
 
-pub(super) struct Hosts<M: Memory> {
+pub struct Hosts<M: Memory> {
     /// Sources, then destinations.
     entries: M::Array<Host>,
     flows: u32,
@@ -48,7 +48,7 @@ pub(super) struct Hosts<M: Memory> {
 }
 
 impl<M: Memory> Hosts<M> {
-    pub(super) fn new(memory: &M) -> Option<Self> {
+    pub fn new(memory: &M) -> Option<Self> {
         Some(Self {
             entries: memory.array(2 * BUCKETS)?,
             flows: 0,
@@ -57,13 +57,13 @@ impl<M: Memory> Hosts<M> {
         })
     }
 
-    pub(super) fn end_epoch(&mut self) {
+    pub fn end_epoch(&mut self) {
         self.busiest = core::mem::take(&mut self.peak);
     }
 
     /// Finds the entries of a flow's hosts, and leaves it uncounted. An idle host may lose its
     /// entry, so this is repeated from time to time.
-    pub(super) fn look_up(&mut self, share: &mut Share, hashes: [u32; 2], epoch: u32) {
+    pub fn look_up(&mut self, share: &mut Share, hashes: [u32; 2], epoch: u32) {
         self.count(share, false);
         share.src = self.entry(0, hashes[0], epoch as u16).unwrap_or(0);
         share.dst = self.entry(BUCKETS, hashes[1], epoch as u16).unwrap_or(0);
@@ -94,7 +94,7 @@ impl<M: Memory> Hosts<M> {
 
     /// Counts a flow for its hosts, or stops doing so.
     #[inline(always)]
-    pub(super) fn count(&mut self, share: &mut Share, counted: bool) {
+    pub fn count(&mut self, share: &mut Share, counted: bool) {
         if share.counted == counted {
             return;
         }
@@ -110,7 +110,7 @@ impl<M: Memory> Hosts<M> {
 
     /// A flow's weight, from `ONE` up.
     #[inline(always)]
-    pub(super) fn weight(&mut self, share: &Share, mode: FlowMode) -> u16 {
+    pub fn weight(&mut self, share: &Share, mode: FlowMode) -> u16 {
         if !share.counted {
             return ONE as u16;
         }

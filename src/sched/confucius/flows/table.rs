@@ -6,14 +6,14 @@
 //! set hold packets. It is then a guest in one of theirs, and stays there until that queue has run
 //! empty, because leaving earlier would reorder it.
 
-use super::flow::FlowId;
+use crate::sched::confucius::FlowId;
 use crate::sched::packet::Memory;
 
 const WAYS: usize = 8;
 
 /// The masks have a bit for each way.
 #[derive(Default)]
-pub(super) struct Set {
+pub struct Set {
     hashes: [u32; WAYS],
     /// For each way, a Bloom filter of its guests.
     guests: [u16; WAYS],
@@ -21,7 +21,7 @@ pub(super) struct Set {
     busy: u8,
     /// Has graduated, so passers-by should not evict it between its packets.
     established: u8,
-    /// Is protected by the guard.
+    /// Is a call's, which is never evicted while it sends.
     protected: u8,
     /// Has been used in this period.
     used: u8,
@@ -32,9 +32,9 @@ pub(super) struct Set {
 
 /// How a packet came by its queue.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Tenure {
+pub enum Found {
     /// Its flow had it already.
-    Owner,
+    Own,
     /// Its flow has just taken it over, empty.
     Claimed,
     /// It is another flow's.
@@ -43,7 +43,7 @@ pub(super) enum Tenure {
 
 impl Set {
     #[inline(always)]
-    fn miss(&mut self, hash: u32, period: u8) -> (usize, Tenure) {
+    fn miss(&mut self, hash: u32, period: u8) -> (usize, Found) {
         if self.period != period {
             self.period = period;
             self.established &= self.used;
@@ -54,7 +54,7 @@ impl Set {
         let guest = 1 << (hash >> 3 & 15);
         let mut host = (home ^ usize::from(self.diverted >> home & 1)) % WAYS;
         if self.guests[host] & guest != 0 {
-            return (host, Tenure::Guest);
+            return (host, Found::Guest);
         }
 
         let free = !(self.busy | self.protected);
@@ -68,7 +68,7 @@ impl Set {
             let way = (home + choice.rotate_right(home as u32).trailing_zeros() as usize) % WAYS;
             self.hashes[way] = hash;
             self.established &= !(1 << way);
-            return (way, Tenure::Claimed);
+            return (way, Found::Claimed);
         }
 
         let spare = |ways: u8| ways >> home & 1 != 0 && ways >> (home ^ 1) & 1 == 0;
@@ -80,38 +80,49 @@ impl Set {
             host = home ^ 1;
         }
         self.guests[host] |= guest;
-        (host, Tenure::Guest)
+        (host, Found::Guest)
     }
 }
 
-pub(super) struct Table<M: Memory> {
+pub struct Table<M: Memory> {
     sets: M::Array<Set>,
 }
 
 impl<M: Memory> Table<M> {
-    pub(super) fn new(buckets: usize, memory: &M) -> Option<Self> {
+    pub fn new(buckets: usize, memory: &M) -> Option<Self> {
         Some(Self {
             sets: memory.array(buckets / WAYS)?,
         })
     }
 
+    fn index(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.sets.len() as u64) >> 32) as usize
+    }
+
+    /// The queue that a flow owns, if any.
+    pub fn own_queue(&self, hash: u32) -> Option<FlowId> {
+        let index = self.index(hash);
+        let way = (self.sets.get(index)?.hashes.iter()).position(|&owner| owner == hash)?;
+        Some(index * WAYS + way)
+    }
+
     /// The queue for a packet, which the caller must put there.
     #[inline(always)]
-    pub(super) fn find(&mut self, hash: u32, epoch: u32) -> Option<(FlowId, Tenure)> {
-        let index = ((u64::from(hash) * self.sets.len() as u64) >> 32) as usize;
+    pub fn find(&mut self, hash: u32, epoch: u32) -> Option<(FlowId, Found)> {
+        let index = self.index(hash);
         let set = self.sets.get_mut(index)?;
-        let (way, tenure) = match set.hashes.iter().position(|&owner| owner == hash) {
-            Some(way) => (way, Tenure::Owner),
+        let (way, found) = match set.hashes.iter().position(|&owner| owner == hash) {
+            Some(way) => (way, Found::Own),
             None => set.miss(hash, (epoch >> 4) as u8),
         };
         set.busy |= 1 << way;
         set.used |= 1 << way;
-        Some((index * WAYS + way, tenure))
+        Some((index * WAYS + way, found))
     }
 
     /// Notes that a queue has run empty.
     #[inline(always)]
-    pub(super) fn vacate(&mut self, id: FlowId) {
+    pub fn vacate(&mut self, id: FlowId) {
         if let Some(set) = self.sets.get_mut(id / WAYS) {
             let way = id % WAYS;
             set.busy &= !(1 << way);
@@ -122,7 +133,7 @@ impl<M: Memory> Table<M> {
     }
 
     /// Notes how much a flow has to lose by an eviction.
-    pub(super) fn rank(&mut self, id: FlowId, established: bool, protected: bool) {
+    pub fn rank(&mut self, id: FlowId, established: bool, protected: bool) {
         if let Some(set) = self.sets.get_mut(id / WAYS) {
             let way = id % WAYS;
             set.established = set.established & !(1 << way) | u8::from(established) << way;
@@ -131,7 +142,7 @@ impl<M: Memory> Table<M> {
     }
 
     /// The hash of the flow that owns a queue.
-    pub(super) fn owner(&self, id: FlowId) -> Option<u32> {
+    pub fn owner(&self, id: FlowId) -> Option<u32> {
         Some(self.sets.get(id / WAYS)?.hashes[id % WAYS])
     }
 }

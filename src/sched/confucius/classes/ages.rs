@@ -8,7 +8,7 @@
 use crate::sched::arith::{div64, saturate};
 
 /// A weight of 1.
-pub(super) const FULL: u32 = 1 << 16;
+pub const FULL: u32 = 1 << 16;
 
 /// Cohorts per doubling. A flow doubles early by at most one cohort's span.
 const COHORTS: u32 = 8;
@@ -17,7 +17,7 @@ const DOUBLINGS: u32 = 12;
 const OLDEST: u32 = COHORTS * DOUBLINGS;
 const RING: usize = 128;
 
-pub(super) struct Ages {
+pub struct Ages {
     /// The cohort that is filling.
     pub now: u32,
     span_ns: u64,
@@ -30,7 +30,7 @@ pub(super) struct Ages {
 }
 
 impl Ages {
-    pub(super) fn new() -> Self {
+    pub fn new() -> Self {
         Self {
             now: 0,
             span_ns: 0,
@@ -41,24 +41,24 @@ impl Ages {
         }
     }
 
-    pub(super) fn set_lambda(&mut self, lambda: u32) {
+    pub fn set_lambda(&mut self, lambda: u32) {
         const MS_SCALED: u64 = 1_000_000 * 100_000_000;
         let span_ns = div64(MS_SCALED / COHORTS as u64, lambda.into());
         self.next_ns = self.next_ns.saturating_sub(self.span_ns) + span_ns;
         self.span_ns = span_ns;
     }
 
-    pub(super) fn next_ns(&self) -> u64 {
+    pub fn next_ns(&self) -> u64 {
         self.next_ns
     }
 
     /// Begins the present cohort's span anew, so that the first burst doubles exactly on time.
-    pub(super) fn align(&mut self, now_ns: u64) {
+    pub fn align(&mut self, now_ns: u64) {
         self.next_ns = now_ns + self.span_ns;
     }
 
     /// Moves on to `now_ns`, but by at most one doubling: without packets, nobody is adapting.
-    pub(super) fn advance(&mut self, now_ns: u64) {
+    pub fn advance(&mut self, now_ns: u64) {
         for _ in 0..COHORTS {
             if now_ns < self.next_ns {
                 return;
@@ -86,7 +86,7 @@ impl Ages {
         self.now.wrapping_sub(cohort).min(OLDEST) / COHORTS
     }
 
-    pub(super) fn add(&mut self, cohort: u32) {
+    pub fn add(&mut self, cohort: u32) {
         let doublings = self.doublings(cohort);
         self.flows += 1;
         self.growth += 1 << doublings;
@@ -94,7 +94,7 @@ impl Ages {
     }
 
     #[inline(always)]
-    pub(super) fn remove(&mut self, cohort: u32) {
+    pub fn remove(&mut self, cohort: u32) {
         let doublings = self.doublings(cohort);
         self.flows -= 1;
         self.growth -= 1 << doublings;
@@ -102,7 +102,7 @@ impl Ages {
     }
 
     /// The mean weight of the new flows that hold packets, beside `old` others.
-    pub(super) fn mean_weight(&self, old: u32) -> u32 {
+    pub fn mean_weight(&self, old: u32) -> u32 {
         let flows = self.flows.max(1);
         // In sixteenths, which keeps both divisions to 32 bits.
         let total = old.saturating_mul((self.growth << 4) / flows);
@@ -114,14 +114,14 @@ impl Ages {
     }
 
     /// The weight of one flow among `new`, beside `old` others.
-    pub(super) fn weight(&self, cohort: u32, old: u32, new: u32) -> u32 {
+    pub fn weight(&self, cohort: u32, old: u32, new: u32) -> u32 {
         let grown = u64::from(old) << (16 + self.doublings(cohort));
         saturate(div64(grown, new.max(1).into())).min(FULL)
     }
 
     /// Whether a flow's weight has reached 1 at a doubling. Before its first, the burst that it
     /// belongs to may not have been counted yet.
-    pub(super) fn is_ripe(&self, cohort: u32, old: u32, new: u32) -> bool {
+    pub fn is_ripe(&self, cohort: u32, old: u32, new: u32) -> bool {
         let doublings = self.doublings(cohort);
         doublings == DOUBLINGS || (doublings > 0 && old << doublings >= new)
     }

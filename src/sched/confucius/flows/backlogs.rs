@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finds the fattest flow when a limit is reached, without scanning the table.
+//! Lists the flows that hold packets, and finds the fattest of them without scanning the table.
 
-use super::config::Config;
-use super::flow::{Flow, FlowId};
+use super::Flow;
+use crate::sched::confucius::{Config, FlowId};
 use crate::sched::packet::Memory;
 
 /// Flows examined for each drop. With more than this waiting, the search goes on at the next drop.
 const SAMPLE: usize = 8;
 
 /// The flows that hold packets.
-pub(super) struct Backlogs<M: Memory> {
+pub struct Backlogs<M: Memory> {
     ids: M::Array<u16>,
     len: usize,
     cursor: usize,
@@ -19,19 +19,29 @@ pub(super) struct Backlogs<M: Memory> {
     record: u32,
 }
 
-/// A protected flow holds a backlog because we make it wait, so it counts as thin unless it takes a
-/// good part of a limit.
-fn girth<Q>(flow: &Flow<Q>, config: &Config) -> u32 {
-    let modest = || flow.held.packets <= config.limit / 4 && flow.held.bytes <= config.memlimit / 8;
+/// A call counts as thin up to these fractions of the limits on packets and on memory.
+const CALL_PACKETS: u32 = 4;
+const CALL_BYTES: u32 = 8;
+
+/// Flows up to this number count as rivals, which keeps products with sizes small.
+const MAX_RIVALS: u32 = 1024;
+
+/// A flow's backlog for the choice of a victim: 0 only if it is empty, and least for a call, which
+/// holds a backlog because we make it wait.
+fn backlog<Q>(flow: &Flow<Q>, config: &Config) -> u32 {
+    let modest = || {
+        flow.held.packets <= config.limit / CALL_PACKETS
+            && flow.held.bytes <= config.memlimit / CALL_BYTES
+    };
     match flow.held.packets {
         0 => 0,
-        _ if flow.conduct.protected && modest() => 1,
+        _ if flow.guard.is_call() && modest() => 1,
         _ => flow.held.bytes.saturating_add(2),
     }
 }
 
 impl<M: Memory> Backlogs<M> {
-    pub(super) fn new(flows: usize, memory: &M) -> Option<Self> {
+    pub fn new(flows: usize, memory: &M) -> Option<Self> {
         Some(Self {
             ids: memory.array(flows)?,
             len: 0,
@@ -41,17 +51,21 @@ impl<M: Memory> Backlogs<M> {
         })
     }
 
-    /// How many others a flow among them competes with. The cap keeps products with sizes small.
-    pub(super) fn rivals(&self) -> Option<u32> {
-        Some((self.len as u32).checked_sub(1)?.min(1024))
+    pub fn flows(&self) -> u32 {
+        self.len as u32
     }
 
-    pub(super) fn first(&self) -> Option<FlowId> {
+    /// How many others a flow among them competes with.
+    pub fn rivals(&self) -> Option<u32> {
+        Some((self.len as u32).checked_sub(1)?.min(MAX_RIVALS))
+    }
+
+    pub fn first(&self) -> Option<FlowId> {
         self.ids.first().map(|&id| id.into())
     }
 
     /// Adds a flow, and returns its rank.
-    pub(super) fn add(&mut self, id: FlowId) -> u16 {
+    pub fn add(&mut self, id: FlowId) -> u16 {
         if let Some(slot) = self.ids.get_mut(self.len) {
             *slot = id as u16;
         }
@@ -61,37 +75,36 @@ impl<M: Memory> Backlogs<M> {
 
     /// Removes the flow at `rank`, and gives that rank to the last.
     #[inline(always)]
-    pub(super) fn remove<Q>(&mut self, rank: u16, flows: &mut [Flow<Q>]) -> Option<()> {
+    pub fn remove<Q>(&mut self, rank: u16, flows: &mut [Flow<Q>]) {
         self.len -= 1;
         if usize::from(rank) != self.len {
-            let last = *self.ids.get(self.len)?;
-            *self.ids.get_mut(usize::from(rank))? = last;
-            flows.get_mut(usize::from(last))?.rank = rank;
+            let last = *invariant!(self.ids.get(self.len));
+            *invariant!(self.ids.get_mut(usize::from(rank))) = last;
+            invariant!(flows.get_mut(usize::from(last))).rank = rank;
         }
-        Some(())
     }
 
     /// Notes that a flow has grown.
     #[inline(always)]
-    pub(super) fn grown<Q>(&mut self, id: FlowId, flow: &Flow<Q>) {
-        if flow.held.bytes > self.record && !flow.conduct.protected {
+    pub fn grown<Q>(&mut self, id: FlowId, flow: &Flow<Q>) {
+        if flow.held.bytes > self.record && !flow.guard.is_call() {
             (self.fattest, self.record) = (id, flow.held.bytes);
         }
     }
 
     /// The flow that should lose a packet. `arriving` is the one that has just gained one, if any.
-    pub(super) fn victim<Q>(
+    pub fn victim<Q>(
         &mut self,
         flows: &[Flow<Q>],
         arriving: Option<FlowId>,
         config: &Config,
     ) -> FlowId {
-        let girth = |id: FlowId| flows.get(id).map_or(0, |flow| girth(flow, config));
-        let mut best = (self.fattest, girth(self.fattest));
+        let backlog = |id: FlowId| flows.get(id).map_or(0, |flow| backlog(flow, config));
+        let mut best = (self.fattest, backlog(self.fattest));
         let mut consider = |id: FlowId| {
-            let girth = girth(id);
-            if girth > best.1 {
-                best = (id, girth);
+            let backlog = backlog(id);
+            if backlog > best.1 {
+                best = (id, backlog);
             }
         };
         for _ in 0..self.len.min(SAMPLE) {

@@ -1,22 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The lists in which flows wait: four lanes, and a wheel for each class.
+//! The lists in which flows wait: five lanes, and a wheel for each class.
 //!
 //! A wheel is a ring of lists with a hand. A flow that has been served goes back in ahead of the
 //! hand by its packet's length over its weight. That is weighted round robin by bytes, at a cost
 //! that depends on neither the number of flows nor how small their weights are.
 
-use super::flow::{Class, FlowId};
+use super::Class;
+use crate::sched::confucius::FlowId;
 use crate::sched::packet::Memory;
 
 /// The slots of a wheel.
-pub(super) const SLOTS: usize = 512;
+pub const SLOTS: usize = 512;
 const WORDS: usize = SLOTS / 32;
 
 /// A first-in, first-out list of sparse flows.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lane {
-    /// Established flows with a small packet, and protected flows.
+pub enum Lane {
+    /// Established flows with a small packet.
     Urgent,
     /// New flows with a small packet: DNS, handshakes.
     NewSmall,
@@ -24,14 +25,18 @@ pub(super) enum Lane {
     Large,
     /// New flows with a large packet.
     NewLarge,
+    /// Handshakes that are held back on ingress.
+    OnHold,
 }
+
+const LANES: usize = 8;
 
 // Every list is circular through a head node. The wheels' come first, then the lanes', then flows.
 const FIRST_LANE: usize = 4 * SLOTS;
-const FIRST_FLOW: usize = FIRST_LANE + 4;
+const FIRST_FLOW: usize = FIRST_LANE + LANES;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Node {
+pub struct Node {
     prev: u16,
     next: u16,
 }
@@ -45,7 +50,7 @@ struct Wheel {
     words: u16,
 }
 
-pub(super) struct Lists<M: Memory> {
+pub struct Lists<M: Memory> {
     nodes: M::Array<Node>,
     wheels: [Wheel; 4],
     /// A bit for each lane that has flows.
@@ -53,7 +58,7 @@ pub(super) struct Lists<M: Memory> {
 }
 
 impl<M: Memory> Lists<M> {
-    pub(super) fn new(flows: usize, memory: &M) -> Option<Self> {
+    pub fn new(flows: usize, memory: &M) -> Option<Self> {
         let mut nodes = memory.array::<Node>(FIRST_FLOW + flows)?;
         for (at, node) in nodes.iter_mut().enumerate() {
             (node.prev, node.next) = (at as u16, at as u16);
@@ -66,15 +71,14 @@ impl<M: Memory> Lists<M> {
     }
 
     #[inline(always)]
-    fn append(&mut self, head: usize, id: FlowId) -> Option<()> {
+    fn append(&mut self, head: usize, id: FlowId) {
         let (nodes, node) = (&mut *self.nodes, FIRST_FLOW + id);
-        let prev = core::mem::replace(&mut nodes.get_mut(head)?.prev, node as u16);
-        nodes.get_mut(usize::from(prev))?.next = node as u16;
-        *nodes.get_mut(node)? = Node {
+        let prev = core::mem::replace(&mut invariant!(nodes.get_mut(head)).prev, node as u16);
+        invariant!(nodes.get_mut(usize::from(prev))).next = node as u16;
+        *invariant!(nodes.get_mut(node)) = Node {
             prev,
             next: head as u16,
         };
-        Some(())
     }
 
     fn first(&self, head: usize) -> Option<FlowId> {
@@ -83,11 +87,11 @@ impl<M: Memory> Lists<M> {
 
     /// Takes a flow out of the list that it is in.
     #[inline(always)]
-    pub(super) fn remove(&mut self, id: FlowId) -> Option<()> {
+    pub fn remove(&mut self, id: FlowId) {
         let nodes = &mut *self.nodes;
-        let Node { prev, next } = *nodes.get(FIRST_FLOW + id)?;
-        nodes.get_mut(usize::from(prev))?.next = next;
-        nodes.get_mut(usize::from(next))?.prev = prev;
+        let Node { prev, next } = *invariant!(nodes.get(FIRST_FLOW + id));
+        invariant!(nodes.get_mut(usize::from(prev))).next = next;
+        invariant!(nodes.get_mut(usize::from(next))).prev = prev;
         if prev == next {
             let head = usize::from(prev);
             if let Some(wheel) = self.wheels.get_mut(head / SLOTS) {
@@ -97,22 +101,22 @@ impl<M: Memory> Lists<M> {
                     wheel.words &= !(1 << word);
                 }
             } else {
-                self.lanes &= !(1 << (head % 4));
+                self.lanes &= !(1 << (head % LANES));
             }
         }
-        Some(())
     }
 
-    pub(super) fn join_lane(&mut self, lane: Lane, id: FlowId) {
+    pub fn join_lane(&mut self, lane: Lane, id: FlowId) {
         self.lanes |= 1 << lane as u8;
         self.append(FIRST_LANE + lane as usize, id);
     }
 
-    pub(super) fn lanes_are_empty(&self) -> bool {
-        self.lanes == 0
+    /// Whether any flow waits in a lane from which it may be served.
+    pub fn has_sparse_flows(&self) -> bool {
+        self.lanes & !(1 << Lane::OnHold as u8) != 0
     }
 
-    pub(super) fn first_in_lane(&self, lane: Lane) -> Option<FlowId> {
+    pub fn first_in_lane(&self, lane: Lane) -> Option<FlowId> {
         if self.lanes & 1 << lane as u8 == 0 {
             return None;
         }
@@ -121,7 +125,7 @@ impl<M: Memory> Lists<M> {
 
     /// Puts a flow `ahead` slots before the hand, which is less than `SLOTS`.
     #[inline(always)]
-    pub(super) fn join_wheel(&mut self, class: Class, ahead: usize, id: FlowId) {
+    pub fn join_wheel(&mut self, class: Class, ahead: usize, id: FlowId) {
         let wheel = &mut self.wheels[class as usize];
         let slot = (wheel.hand + ahead) % SLOTS;
         wheel.slots[slot / 32] |= 1 << (slot % 32);
@@ -131,7 +135,7 @@ impl<M: Memory> Lists<M> {
 
     /// Turns the hand to the next flow.
     #[inline(always)]
-    pub(super) fn first_on_wheel(&mut self, class: Class) -> Option<FlowId> {
+    pub fn first_on_wheel(&mut self, class: Class) -> Option<FlowId> {
         let wheel = &mut self.wheels[class as usize];
         let word = wheel.hand / 32 % WORDS;
         let here = wheel.slots[word] >> (wheel.hand % 32);

@@ -5,7 +5,7 @@
 //! The paper measures occupancy as a fraction of the buffer, which changes with the limit and the
 //! rate. Here it is the standing delay: the shortest wait in each round, smoothed.
 
-use super::flow::Class;
+use super::Class;
 use crate::sched::time::{millis, Ticks};
 
 /// The paper's α of 10%, as a divisor.
@@ -16,7 +16,7 @@ const ALPHA: u64 = 10;
 const SIGNAL_MEMORY: u8 = 150;
 
 #[derive(Default)]
-pub(super) struct Occupancy {
+pub struct Occupancy {
     /// The shortest wait in this round, inverted so that zero means none yet.
     least: Ticks,
     pub standing: Ticks,
@@ -28,26 +28,26 @@ pub(super) struct Occupancy {
 }
 
 impl Occupancy {
-    pub(super) fn observe(&mut self, standing: Ticks) {
+    pub fn observe(&mut self, standing: Ticks) {
         self.least = self.least.max(!standing);
     }
 
-    pub(super) fn note_signal(&mut self) {
+    pub fn note_signal(&mut self) {
         self.signalled = SIGNAL_MEMORY;
     }
 
-    pub(super) fn was_signalled(&self) -> bool {
+    fn was_signalled(&self) -> bool {
         self.signalled > 0
     }
 
-    pub(super) fn age(&mut self, epochs: u8) {
-        self.signalled = self.signalled.saturating_sub(epochs);
+    pub fn age(&mut self, epochs: u32) {
+        self.signalled = u32::from(self.signalled).saturating_sub(epochs) as u8;
     }
 }
 
 /// Why a flow moves.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Reason {
+pub enum Move {
     /// It stands out in its class.
     Outlier,
     /// Its whole class has left its band.
@@ -61,7 +61,7 @@ struct Tally {
 }
 
 #[derive(Default)]
-pub(super) struct Classifier {
+pub struct Classifier {
     /// The standing delay that each class stands for.
     targets: [Ticks; 4],
     counting: [Tally; 4],
@@ -72,21 +72,21 @@ pub(super) struct Classifier {
 }
 
 impl Classifier {
-    /// An AQM keeps every queue near its own target, so the classes then lie around that.
-    pub(super) fn set_targets(&mut self, aqm_target: Option<Ticks>) {
+    /// An AQM keeps a download's queue at about twice its target, so the classes then lie around that.
+    pub fn set_targets(&mut self, aqm_target: Option<Ticks>) {
         self.targets = match aqm_target {
-            Some(target) => [0, target / 3, target, 2 * target],
+            Some(target) => [0, 2 * target / 3, 2 * target, 4 * target],
             None => [0, millis(5), millis(30), millis(100)],
         };
     }
 
-    pub(super) fn end_round(&mut self) {
+    pub fn end_round(&mut self) {
         self.tallies = core::mem::take(&mut self.counting);
         self.moving = 0;
     }
 
     /// Returns true for the first flow of a round that moves with all of `class`.
-    pub(super) fn starts_queue_move(&mut self, class: Class) -> bool {
+    pub fn starts_queue_move(&mut self, class: Class) -> bool {
         let bit = 1 << class as u8;
         let first = self.moving & bit == 0;
         self.moving |= bit;
@@ -103,7 +103,7 @@ impl Classifier {
     }
 
     /// The class whose target is nearest to a flow's occupancy.
-    pub(super) fn nearest(&self, flow: &Occupancy) -> Class {
+    pub fn nearest(&self, flow: &Occupancy) -> Class {
         let [_, q1, q2, q3] = self.targets;
         match self.level(flow) {
             level if level <= (q1 + q2) / 2 => Class::Q1,
@@ -112,16 +112,16 @@ impl Classifier {
         }
     }
 
-    /// Closes a flow's round if a new one has begun, and says whether it should move. A `squeezed`
+    /// Closes a flow's round if a new one has begun and it has sent, and says whether it should move. A `squeezed`
     /// flow's queue is our doing, and does not count against it.
-    pub(super) fn review(
+    pub fn review(
         &mut self,
         flow: &mut Occupancy,
         class: Class,
         round: u16,
         squeezed: bool,
-    ) -> Option<(Class, Reason)> {
-        if core::mem::replace(&mut flow.round, round) == round {
+    ) -> Option<(Class, Move)> {
+        if flow.least == 0 || core::mem::replace(&mut flow.round, round) == round {
             return None;
         }
         let least = !core::mem::take(&mut flow.least);
@@ -159,13 +159,7 @@ impl Classifier {
             (sum < border, level * flows * ALPHA < sum * (ALPHA - 1))
         };
         flow.resting = queue || outlier;
-        flow.resting.then_some((
-            next,
-            if queue {
-                Reason::Queue
-            } else {
-                Reason::Outlier
-            },
-        ))
+        flow.resting
+            .then_some((next, if queue { Move::Queue } else { Move::Outlier }))
     }
 }

@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The paper's scheme: classes of flows, their weights, and the moves between them.
+//!
+//! A new flow starts light and doubles its weight until it graduates (`ages`). Established flows
+//! are sorted by the queue that they keep (`classify`). `dwrr` serves the classes by the sum of
+//! their flows' weights, and within a class flows take turns (`lists`).
+
+pub(super) mod ages;
+pub(super) mod census;
+pub(super) mod classify;
+pub(super) mod dwrr;
+pub(super) mod lists;
+
+/// A set of flows. Packets stay in their flow's queue, so a move between classes reorders nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Class {
+    /// Flows whose weight is still rising.
+    #[default]
+    New,
+    /// Flows that keep their queue short: calls, games.
+    Q1,
+    /// Flows with a moderate queue.
+    Q2,
+    /// Flows that fill any queue: downloads.
+    Q3,
+}
+
+impl Class {
+    /// Every class, in order.
+    pub const ALL: [Self; 4] = [Self::New, Self::Q1, Self::Q2, Self::Q3];
+
+    pub(super) fn from_bits(bits: u32) -> Self {
+        match bits & 3 {
+            0 => Self::New,
+            1 => Self::Q1,
+            2 => Self::Q2,
+            _ => Self::Q3,
+        }
+    }
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One flow's queue, and what each part of the scheduler knows about it.
+
+pub(super) mod backlogs;
+pub(super) mod hosts;
+pub(super) mod table;
+
+use super::aqm::Codel;
+use super::classes::classify::Occupancy;
+use super::classes::Class;
+use super::clock::Clock;
+use super::guard::Record;
+use crate::sched::packet::{Held, Packet, Queue};
+use crate::sched::time::{Ticks, Time};
+use hosts::Share;
+
+/// Epochs of silence after which a flow is new again.
+pub(super) const FORGET: u32 = 10;
+
+/// A flow is young until it has sent this much since its last pause: a large web object.
+const YOUNG_BYTES: u32 = 256 << 10;
+
+/// A flow's rate moves by this fraction of the way to what it sent in the last epoch.
+const SMOOTHING: u32 = 4;
+
+/// Where a flow waits for its turn.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Place {
+    /// Nowhere: it is empty, or it holds the only packet.
+    #[default]
+    None,
+    /// In a lane for sparse flows, outside the classes.
+    Express,
+    /// Among the handshakes that are held back on ingress.
+    OnHold,
+    /// In a lane for sparse flows that belongs to Q_new.
+    Newcomer,
+    /// On its class's wheel.
+    Wheel,
+}
+
+/// Where a new flow starts, on the counts that order flows.
+pub(super) struct Start {
+    pub cohort: u32,
+    pub served: u32,
+}
+
+/// The fields that every packet touches come first, to share as few cache lines as they can.
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct Flow<Q> {
+    pub queue: Q,
+    pub held: Held,
+    pub class: Class,
+    pub place: Place,
+    /// Whether it came back from a pause lately.
+    pub woke: bool,
+    /// Whether its addresses have been looked up.
+    pub named: bool,
+    /// Whether it has sent packets marked as a scalable sender's (L4S).
+    pub is_scalable: bool,
+    /// The clock's stamp when it was last reviewed.
+    pub stamp: u16,
+    /// The link's byte count at which its last packets will have been its fair share.
+    pub even_at: u32,
+    /// Bytes sent since its last review.
+    pub sent: u32,
+    pub guard: Record,
+    pub share: Share,
+    pub occupancy: Occupancy,
+    pub codel: Codel,
+    /// Its position among the flows that hold packets.
+    pub rank: u16,
+    /// The epoch in which it last ran empty; 0 if it never held a packet.
+    pub emptied: u32,
+    /// When it joined Q_new, on the clock of `Ages`.
+    pub cohort: u32,
+    /// The epoch in which it was last reviewed.
+    pub reviewed: u32,
+    /// The epoch in which it began.
+    pub born: u32,
+    /// Bytes sent between its last pause and its last review.
+    pub burst: u32,
+    /// Bytes sent in an epoch, smoothed.
+    pub rate: u32,
+    /// Hashes of its source and destination, once it is `named`.
+    pub hosts: [u32; 2],
+}
+
+impl<Q: Default> Flow<Q> {
+    /// Makes an empty queue a new flow's. A `remembered` one is back from a pause: the guard's
+    /// verdict on it stands, and is renewed at once.
+    #[inline(always)]
+    pub fn begin(&mut self, remembered: bool, clock: &Clock, start: &Start) {
+        let new = Self {
+            stamp: clock.stamp,
+            reviewed: clock.epoch,
+            born: clock.epoch,
+            cohort: start.cohort,
+            even_at: start.served,
+            ..Self::default()
+        };
+        if remembered {
+            self.resume(new);
+        } else {
+            *self = new;
+        }
+    }
+
+    #[cold]
+    fn resume(&mut self, new: Self) {
+        *self = Self {
+            guard: core::mem::take(&mut self.guard),
+            stamp: new.stamp.wrapping_sub(1),
+            reviewed: self.reviewed,
+            born: self.born,
+            ..new
+        };
+    }
+}
+
+impl<Q> Flow<Q> {
+    pub fn is_young(&self) -> bool {
+        self.burst.saturating_add(self.sent) < YOUNG_BYTES
+    }
+
+    /// How long its oldest packet has waited.
+    pub fn waited<P: Packet>(&self, now: Time) -> Option<Ticks>
+    where
+        Q: Queue<P>,
+    {
+        Some(now.since(self.queue.front()?.note().arrival))
+    }
+
+    /// Sums up the epochs that have ended since its last review, and returns how many they are.
+    pub fn close_epochs(&mut self, epoch: u32) -> u32 {
+        let epochs = epoch.wrapping_sub(core::mem::replace(&mut self.reviewed, epoch));
+        if let Some(latest) = self.sent.checked_div(epochs) {
+            self.rate = self.rate - self.rate.div_ceil(SMOOTHING) + latest / SMOOTHING;
+            // The first review after a pause closes the time before it.
+            if self.woke && epochs > 1 {
+                self.burst = 0;
+            } else {
+                (self.woke, self.burst) = (false, self.burst.saturating_add(self.sent));
+            }
+            self.sent = 0;
+            self.occupancy.age(epochs);
+        }
+        epochs
+    }
+}

@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a flow's arrivals say about its sender.
+//!
+//! A call sends on its own clock, and every frame or sound has another length, so packets of new
+//! sizes keep coming. Bulk fills every packet. Neither depends on whether the flow's queue drains,
+//! which under load it cannot.
+
+use super::params::*;
+use crate::sched::flowkey::{TCP, UDP};
+use crate::sched::time::Ticks;
+
+const ICMP: u8 = 1;
+const ICMPV6: u8 = 58;
+
+/// How a flow carries its data, as far as its headers tell.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Transport {
+    /// UDP, or a tunnel: usually a call, a game or voice, so it gets the benefit of the doubt.
+    #[default]
+    Datagrams,
+    /// TCP, QUIC or ICMP: usually not a call, so it has to show frames first.
+    Stream,
+}
+
+impl Transport {
+    /// Whether an IP protocol is known to be a `Stream` by its number alone.
+    pub fn is_stream(protocol: u8) -> bool {
+        matches!(protocol, TCP | ICMP | ICMPV6)
+    }
+}
+
+/// A packet that opens a connection. Headers can be faked, so they never win a flow anything.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Handshake {
+    /// A TCP server's answer. The client sends its request, or starts TLS, only after this.
+    SynAck,
+    /// A QUIC packet with a long header.
+    Quic,
+}
+
+impl Handshake {
+    /// Enough for IPv6 and TCP's flags, or UDP and QUIC's version.
+    pub const BYTES: usize = 56;
+
+    /// Reads the first bytes of an IP packet.
+    pub fn parse(packet: &[u8]) -> Option<Self> {
+        const SYN_ACK: u8 = 0x12;
+        let (protocol, transport) = match *packet {
+            [0x45, _, _, _, _, _, flags, 0, _, protocol, ..] if flags & 0x1f == 0 => {
+                (protocol, packet.get(20..)?)
+            }
+            [0x60..=0x6f, _, _, _, _, _, protocol, ..] => (protocol, packet.get(40..)?),
+            _ => return None,
+        };
+        match protocol {
+            TCP => (transport.get(13)? & SYN_ACK == SYN_ACK).then_some(Self::SynAck),
+            // Versions 1 (RFC 9000) and 2 (RFC 9369).
+            UDP => match *transport.get(8..13)? {
+                [0xc0..=0xff, 0, 0, 0, 1] | [0xc0..=0xff, 0x6b, 0x33, 0x43, 0xcf] => {
+                    Some(Self::Quic)
+                }
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+}
+
+/// What one epoch of a flow looked like.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Look {
+    /// Packets of changing sizes.
+    Frames,
+    /// Too few packets to tell, or packets of one size at a modest rate.
+    Unclear,
+    /// Packets of one size, and either many of them or more than it may send.
+    Bulk,
+    /// More than the whole link carried.
+    Flood,
+}
+
+/// What the rest of the scheduler saw of a flow in the epoch.
+pub struct Pressure {
+    /// The wait of its oldest packet, if nobody else was to blame for it.
+    pub own_queue: Ticks,
+    /// Whether it wanted more than its part of the reserve, with no handover left.
+    pub overdrawn: bool,
+    /// The bytes that the link carried, if it was full.
+    pub link_bytes: Option<u32>,
+}
+
+/// A flow's arrivals in this epoch.
+#[derive(Default)]
+pub struct Arrivals {
+    bytes: u32,
+    /// The last two sizes, the latest first. Two, so that acknowledgements that share a tunnel with
+    /// full packets do not pass for frames.
+    sizes: [u16; 2],
+    /// Packets of neither size.
+    new_sizes: u8,
+    pub transport: Transport,
+}
+
+impl Arrivals {
+    /// Notes a packet. An aggregate's size says nothing about the packets in it.
+    #[inline(always)]
+    pub fn note(&mut self, size: u32, is_aggregate: impl FnOnce() -> bool) {
+        self.bytes = self.bytes.wrapping_add(size);
+        let [latest, other] = self.sizes;
+        if size as u16 == latest || is_aggregate() {
+            return;
+        }
+        self.sizes = [size as u16, latest];
+        let may_be_ack = self.transport == Transport::Stream && size <= LARGEST_ACK;
+        if size as u16 != other && !may_be_ack {
+            self.new_sizes = self.new_sizes.saturating_add(1);
+        }
+    }
+
+    /// Judges the epoch, and begins the next.
+    pub fn close(&mut self, pressure: &Pressure) -> Look {
+        let bytes = core::mem::take(&mut self.bytes);
+        let new_sizes = core::mem::take(&mut self.new_sizes);
+        let presses =
+            bytes > MODEST_BYTES || pressure.overdrawn || pressure.own_queue > STANDING_QUEUE;
+        if pressure.link_bytes.is_some_and(|link| bytes > link) {
+            Look::Flood
+        } else if new_sizes >= FRAMES_PER_EPOCH {
+            Look::Frames
+        } else if new_sizes == 0 && presses {
+            Look::Bulk
+        } else {
+            Look::Unclear
+        }
+    }
+}

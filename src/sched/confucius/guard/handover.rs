@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Hands over gradually what a call sends beyond its part of the reserve.
+//!
+//! Cut to its part at once, the call would queue for seconds before it had slowed down. So for a
+//! while, a packet that has waited for an allowance is sent all the same. WebRTC yields to rising
+//! delay and ignores constant delay, so the allowance climbs, falls back, and climbs again.
+
+use super::params::*;
+use crate::sched::time::{Ticks, Time};
+
+/// One call's handover.
+#[derive(Clone, Copy, Default)]
+pub struct Handover {
+    /// When the allowance last began to climb, while a handover is under way.
+    began: Option<Time>,
+    /// Bytes in an epoch before it began. The call may keep that rate, but not raise it.
+    usual: u32,
+    /// Bytes that may still be sent in this epoch.
+    budget: u32,
+    epochs_left: u8,
+}
+
+impl Handover {
+    /// Whether the call can get no more than its part.
+    pub fn is_spent(&self) -> bool {
+        self.epochs_left == 0
+    }
+
+    /// Closes an epoch in which the call sent at `rate`. Time is earned only while the link has
+    /// room, when it costs nobody anything.
+    pub fn close_epoch(&mut self, rate: u32, had_room: bool, was_short: bool) {
+        if had_room {
+            self.epochs_left = (self.epochs_left + HANDOVER_EARNED).min(HANDOVER);
+            self.usual = rate;
+        } else if was_short {
+            self.epochs_left = self.epochs_left.saturating_sub(1);
+        }
+        if !was_short {
+            self.began = None;
+        }
+        self.budget = if self.is_spent() { 0 } else { self.usual };
+    }
+
+    /// Whether a packet that has waited for `delay` must go now. A `steady` call's allowance stays
+    /// at the ceiling: BBR would take the burst after a fall for bandwidth.
+    pub fn is_due(&mut self, now: Time, delay: Ticks, steady: bool) -> bool {
+        if self.budget == 0 {
+            return false;
+        }
+        let began = self.began.get_or_insert(now);
+        let mut allowance = FLOOR + now.since(*began) / CLIMB_DIVISOR;
+        if allowance > CEILING && !steady {
+            (*began, allowance) = (now, FLOOR);
+        }
+        delay >= allowance.min(CEILING)
+    }
+
+    /// Pays for such a packet.
+    pub fn spend(&mut self, size: u32) {
+        self.budget = self.budget.saturating_sub(size);
+    }
+}

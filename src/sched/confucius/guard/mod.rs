@@ -1,0 +1,208 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The guard keeps a call's packets from waiting.
+//!
+//! It finds calls by how their packets arrive (`detect`, `state`). Those that fit in a reserved
+//! part of the link go first (`reserve`), and only what exceeds it is handed over, gradually
+//! (`handover`). On ingress it also meters new connections (`ingress`). Its constants are in
+//! `params`. It knows flows only by their index, and nothing of classes.
+
+mod detect;
+mod handover;
+mod ingress;
+pub(super) mod params;
+mod reserve;
+mod state;
+
+pub(super) use detect::{Handshake, Transport};
+pub(super) use reserve::Grant;
+pub(super) use state::State as GuardState;
+
+use super::clock::Load;
+use super::FlowId;
+use crate::sched::arith::count;
+use crate::sched::time::Ticks;
+use detect::{Arrivals, Pressure};
+use ingress::Ingress;
+use params::*;
+use reserve::{Claim, Reserve, SeatId};
+use state::Verdict;
+
+/// What the guard keeps with each flow.
+#[derive(Default)]
+pub(super) struct Record {
+    pub arrivals: Arrivals,
+    verdict: Verdict,
+    /// A flow is protected exactly while it has a seat in the reserve.
+    seat: Option<SeatId>,
+}
+
+impl Record {
+    pub fn state(&self) -> GuardState {
+        self.verdict.state()
+    }
+
+    pub fn seat(&self) -> Option<SeatId> {
+        self.seat
+    }
+
+    pub fn is_protected(&self) -> bool {
+        self.seat.is_some()
+    }
+
+    /// Whether it is protected, and not just on trial.
+    pub fn is_call(&self) -> bool {
+        self.is_protected() && self.state() == GuardState::Call
+    }
+}
+
+/// What the scheduler knows of a flow when the guard judges it.
+pub(super) struct Facts {
+    pub id: FlowId,
+    /// Hashes of its source and destination.
+    pub hosts: [u32; 2],
+    /// Epochs since it was last judged, and since it began.
+    pub epochs: u32,
+    pub age: u32,
+    /// Bytes sent in an epoch, smoothed.
+    pub rate: u32,
+    /// The wait of its oldest packet.
+    pub waited: Ticks,
+    /// Whether the guard is on.
+    pub may_protect: bool,
+}
+
+/// The guard's events. They wrap.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct GuardCounters {
+    /// Times that a flow became protected.
+    pub protections_won: u32,
+    /// Times that a flow lost its protection, other than by falling silent.
+    pub protections_lost: u32,
+    /// Packets of protected flows that waited for over 100 ms.
+    pub missed_deadlines: u32,
+    /// Handshakes that had to wait, on ingress.
+    pub held_handshakes: u32,
+    /// Times that the guard began to serve flows out of turn, after an epoch in which it did not.
+    pub episodes: u32,
+    /// Packets that it served out of turn.
+    pub packets: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Guard {
+    pub reserve: Reserve,
+    pub ingress: Ingress,
+    pub counters: GuardCounters,
+    /// The bytes that live calls send in an epoch: the sum so far in this one, and lately.
+    counting: u32,
+    pub call_bytes: u32,
+    /// The epoch in which a live call last sent.
+    called: u32,
+    /// The epoch in which a flow was last served out of turn.
+    helped: u32,
+}
+
+impl Guard {
+    /// Judges a flow that holds packets, and gives or takes its seat. Returns the flow whose seat it took, if any;
+    /// the caller must pass that one's record to `evicted`.
+    pub fn judge(
+        &mut self,
+        record: &mut Record,
+        facts: &Facts,
+        link: &Load,
+        epoch: u32,
+    ) -> Option<FlowId> {
+        let overdrawn = |seat| self.reserve.is_overdrawn(seat) && !link.had_room;
+        let look = record.arrivals.close(&Pressure {
+            own_queue: if link.had_room { facts.waited } else { 0 },
+            overdrawn: record.seat.is_some_and(overdrawn),
+            link_bytes: (!link.ran_dry).then_some(link.bytes),
+        });
+        let transport = record.arrivals.transport;
+        record.verdict.step(look, facts.epochs, transport);
+        if !(facts.may_protect && record.state().deserves_seat()) {
+            if self.unseat(record) {
+                count(&mut self.counters.protections_lost);
+            }
+            return None;
+        }
+
+        let claim = Claim {
+            flow: facts.id,
+            hosts: facts.hosts.map(|hash| hash as u16),
+            is_call: record.state() == GuardState::Call,
+            is_stream: transport == Transport::Stream,
+            rate: facts.rate,
+        };
+        let mut evicted = None;
+        let seat = match record.seat {
+            Some(seat) => seat,
+            None => {
+                let seat;
+                (seat, evicted) = self.reserve.take_seat(&claim)?;
+                count(&mut self.counters.protections_won);
+                if evicted.is_some() {
+                    count(&mut self.counters.protections_lost);
+                }
+                self.reserve.set_waiting(seat, true);
+                *record.seat.insert(seat)
+            }
+        };
+        self.reserve.renew(seat, &claim, epoch, link.had_room);
+        if claim.is_call || (facts.age >= LIVE_AGE && facts.epochs <= LIVE_GAP) {
+            self.called = epoch;
+            self.counting = self.counting.saturating_add(facts.rate);
+            self.call_bytes = self.call_bytes.max(self.counting).max(1);
+        }
+        evicted
+    }
+
+    /// Notes that a flow's seat has been taken, or has lapsed.
+    pub fn evicted(record: &mut Record) {
+        record.seat = None;
+    }
+
+    /// Ends a flow's protection. Returns whether it had any.
+    #[inline(always)]
+    pub fn unseat(&mut self, record: &mut Record) -> bool {
+        let seat = record.seat.take();
+        seat.inspect(|&seat| self.reserve.leave_seat(seat))
+            .is_some()
+    }
+
+    /// Closes an epoch, at the link's byte count `served`.
+    pub fn end_epoch(&mut self, epoch: u32, served: u32) {
+        self.reserve.share_out(served);
+        self.call_bytes = match core::mem::take(&mut self.counting) {
+            _ if epoch.wrapping_sub(self.called) > ABSENT => 0,
+            0 => self.call_bytes,
+            bytes => bytes,
+        };
+    }
+
+    /// Accounts for a protected flow's packet that leaves after `delay`. It is free unless
+    /// others wait, and then `contended` gives the link's byte count.
+    #[inline(never)]
+    pub fn sent(
+        &mut self,
+        seat: SeatId,
+        (size, delay): (u32, Ticks),
+        grant: Option<Grant>,
+        contended: Option<u32>,
+        epoch: u32,
+    ) {
+        if let Some(served) = contended {
+            self.reserve.charge(seat, size, grant, served);
+        }
+        if delay > DEADLINE {
+            count(&mut self.counters.missed_deadlines);
+        }
+        if grant.is_some() {
+            count(&mut self.counters.packets);
+            if epoch.wrapping_sub(core::mem::replace(&mut self.helped, epoch)) > 1 {
+                count(&mut self.counters.episodes);
+            }
+        }
+    }
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every constant of the guard, with its reason. An epoch is 100 ms.
+
+use crate::sched::time::{millis, Ticks};
+
+// Telling calls from bulk (`detect`, `state`).
+
+/// New packet sizes in an epoch that show frames. Video has 1.5 to 6 frames in that time, and the
+/// end of one web object makes only one.
+pub const FRAMES_PER_EPOCH: u8 = 2;
+/// TCP and QUIC packets up to this size may be bare acknowledgements, whose sizes vary too.
+pub const LARGEST_ACK: u32 = 128;
+/// Bytes in an epoch, 5.2 Mbit/s, up to which packets of one size may still be a call. Zoom's
+/// opening probe reaches 3.4 Mbit/s.
+pub const MODEST_BYTES: u32 = 64 << 10;
+/// A wait that no sender on its own clock causes for itself.
+pub const STANDING_QUEUE: Ticks = millis(50);
+/// A new flow is judged at once when it has queued this much, so that a call which starts on a
+/// busy link does not wait for the end of the epoch.
+pub const EARLY_BACKLOG: u32 = 8 << 10;
+/// QUIC pads the datagrams that open a connection to this size (RFC 9000, section 14.1).
+pub const QUIC_INITIAL: u32 = 1200;
+
+/// The score that makes a call of a flow of datagrams. Its opening messages earn one or two.
+pub const DATAGRAM_SCORE: u8 = 3;
+/// The same for TCP and QUIC: more epochs than one connection spends on a page's small objects.
+pub const STREAM_SCORE: u8 = 15;
+/// The highest score. A flood loses a point an epoch, so a call has 2 s to follow a link that has
+/// collapsed under it.
+pub const MAX_SCORE: u8 = 20;
+/// What an epoch of bulk costs. A key frame can fill one or two.
+pub const BULK_PENALTY: u8 = 3;
+/// Epochs of silence through which a verdict is remembered: a muted camera, or the gap between
+/// two chunks of a video.
+pub const MEMORY: u32 = 300;
+
+// The reserve (`reserve`).
+
+/// The most flows that are protected at once. One bit of a `u32` stands for each.
+pub const SEATS: usize = 32;
+/// Epochs of silence after which a flow gives up its seat, and no longer counts as a live call.
+pub const ABSENT: u32 = 10;
+/// The credit that a flow can save, besides half an epoch at its own rate. Real calls send up to
+/// 34 KB at once.
+pub const BURST: u32 = 48 << 10;
+/// How far a flow's ordinary turns can put its credit below zero. Without debt it would get the
+/// reserve on top of its fair share; with more, it would still owe when a page begins.
+pub const MAX_DEBT: i32 = 16 << 10;
+/// The weight of a host's only flow, when credit is shared out.
+pub const HOST_WEIGHT: u32 = 64;
+/// Credit is shared out when there is this much for each unit of weight, so that the work for
+/// each packet does not grow with the number of flows.
+pub const LEAST_GRANT: u32 = 8;
+/// The most that is shared out at a time, which keeps the arithmetic to 32 bits.
+pub const MAX_GRANT: u32 = 1 << 24;
+/// A protected packet that has waited this long counts as having missed its deadline.
+pub const DEADLINE: Ticks = millis(100);
+
+// Handing over what exceeds the reserve (`handover`).
+
+/// Epochs that a handover may last. WebRTC gives up 15% about every 0.6 s.
+pub const HANDOVER: u8 = 50;
+/// Epochs of handover that an epoch with room on the link earns.
+pub const HANDOVER_EARNED: u8 = 3;
+/// The delay from which a call's packets climb.
+pub const FLOOR: Ticks = millis(15);
+/// The delay at which they fall back. It leaves a frame time to cross a round trip of 150 ms.
+pub const CEILING: Ticks = millis(80);
+/// The climb is the time that passes over this. WebRTC takes a climb twice as steep for a change
+/// of route, and ignores it.
+pub const CLIMB_DIVISOR: u32 = 8;
+
+// Ingress (`ingress`).
+
+/// Epochs that a protected flow must have lived to count as a call that needs help on ingress. A
+/// DNS exchange is over sooner.
+pub const LIVE_AGE: u32 = 2;
+/// The most epochs between its packets. Voice pauses for 300 ms; keep-alives for longer.
+pub const LIVE_GAP: u32 = 3;
+/// What a server sends in answer to a first request: ten packets (RFC 6928).
+pub const FIRST_WINDOW: u32 = 15_000;
+/// The longest that a handshake is held. Its client gives up and asks again after a second.
+pub const MAX_HOLD: Ticks = millis(700);
+/// How much of the link's time first windows may be promised ahead.
+pub const AHEAD: Ticks = millis(40);

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the layers above need of a scheduler, and what they tell it of others on the same link:
+//! those of other DiffServ tins, or of other queues of the device.
+
+use super::clock::EPOCHS_PER_SECOND;
+use super::scheduler::Scheduler;
+use crate::sched::packet::{DropReason, Memory, Packet};
+
+/// The other schedulers on the link.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Neighbours {
+    /// All that they have sent.
+    served: u32,
+    /// That count when this epoch began.
+    counted: u32,
+    /// The bytes per second of their calls.
+    calls: u64,
+    /// Whether our next packet goes ahead of theirs as a call's.
+    passed: bool,
+}
+
+impl Neighbours {
+    /// The whole link's byte count, given ours.
+    pub fn link_count(&self, served: u32) -> u32 {
+        served.wrapping_add(self.served)
+    }
+
+    /// Returns what they sent in the epoch that has ended.
+    pub fn end_epoch(&mut self) -> u32 {
+        let counted = core::mem::replace(&mut self.counted, self.served);
+        self.served.wrapping_sub(counted)
+    }
+
+    pub fn take_passed(&mut self) -> bool {
+        core::mem::take(&mut self.passed)
+    }
+}
+
+impl<P: Packet, M: Memory> Scheduler<P, M> {
+    /// When to ask again, after `dequeue` gave nothing although packets are held.
+    pub fn next_release_ns(&self) -> u64 {
+        self.state.release_ns
+    }
+
+    /// Whether a protected flow waits that is within its part of the reserve. If so, its next
+    /// packet is taken to go ahead of other schedulers', and is paid for.
+    pub fn has_call_waiting(&mut self, now_ns: u64) -> bool {
+        if self.guard.reserve.is_idle() {
+            return false;
+        }
+        self.tick(now_ns);
+        let neighbours = &mut self.state.neighbours;
+        let count = neighbours.link_count(self.order.served);
+        neighbours.passed = self.guard.reserve.next_funded(count).is_some();
+        neighbours.passed
+    }
+
+    /// Notes bytes that another scheduler has sent on the same link.
+    pub fn others_sent(&mut self, bytes: u32) {
+        let served = &mut self.state.neighbours.served;
+        *served = served.wrapping_add(bytes);
+    }
+
+    /// The bytes per second that its calls have sent lately: 0 only if there is none.
+    pub fn calls(&mut self, now_ns: u64) -> u64 {
+        self.tick(now_ns);
+        u64::from(self.guard.call_bytes) * u64::from(EPOCHS_PER_SECOND)
+    }
+
+    /// Notes the sum of the other schedulers' `calls`.
+    pub fn set_calls_elsewhere(&mut self, rate: u64) {
+        self.state.neighbours.calls = rate;
+    }
+
+    /// The bytes per second of all calls on the link.
+    pub(super) fn calls_on_link(&self) -> u64 {
+        let own = u64::from(self.guard.call_bytes) * u64::from(EPOCHS_PER_SECOND);
+        own.saturating_add(self.state.neighbours.calls)
+    }
+
+    /// Drops one packet of the fattest flow. Returns false if none is held.
+    #[inline(never)]
+    pub fn shed_one(&mut self, drop: &mut impl FnMut(P, DropReason)) -> bool {
+        self.state.held.packets > 0 && self.drop_from_fattest(None, drop).is_some()
+    }
+
+    /// Lets `remove` take one packet out of the queue of the flow with `hash`, if it has several.
+    pub fn thin(
+        &mut self,
+        hash: u32,
+        remove: impl FnOnce(&mut P::Queue) -> Option<P>,
+    ) -> Option<P> {
+        let flow = invariant!(self.flows.get_mut(self.table.own_queue(hash.max(1))?));
+        if flow.held.packets < 2 {
+            return None;
+        }
+        let packet = remove(&mut flow.queue)?;
+        self.state.write_off(flow, &packet);
+        Some(packet)
+    }
+}

@@ -1,0 +1,494 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A packet's way in and out, in the order in which it meets each part.
+
+use super::aqm::{self, Verdict};
+use super::classes::ages::{Ages, FULL};
+use super::classes::census::Census;
+use super::classes::classify::Classifier;
+use super::classes::Class;
+use super::clock::{Clock, Load};
+use super::config::Config;
+use super::flows::backlogs::Backlogs;
+use super::flows::table::{Found, Table};
+use super::flows::{Flow, Place, FORGET};
+use super::guard::params::{EARLY_BACKLOG, MEMORY, QUIC_INITIAL};
+use super::guard::{Grant, Guard, GuardState, Handshake, Transport};
+use super::neighbours::Neighbours;
+use super::order::{Order, Turn};
+use super::stats::{Counters, Meter};
+use super::FlowId;
+use crate::sched::arith::count;
+use crate::sched::flowkey::{Endpoints, Hasher};
+use crate::sched::packet::{DropReason, Held, Memory, Note, Packet, Queue};
+use crate::sched::time::Time;
+
+/// A flow that was silent for this many epochs has paused.
+const PAUSE: u32 = 2;
+/// If it then queues this many packets, it is a kept-alive connection with a new burst, and not an
+/// audio stream with gaps.
+const BURST: u32 = 4;
+
+/// The most packets that the AQM drops, and handshakes that are let go, in one dequeue.
+const MAX_BATCH: usize = 4;
+
+/// The scheduler, for packets `P` and tables from `M`.
+pub struct Scheduler<P: Packet, M: Memory> {
+    pub(super) state: State,
+    pub(super) order: Order<M>,
+    pub(super) table: Table<M>,
+    pub(super) backlogs: Backlogs<M>,
+    pub(super) flows: M::Array<Flow<P::Queue>>,
+    /// The flows' addresses, apart from the rest because few packets need them.
+    pub(super) names: M::Array<Endpoints>,
+    pub(super) guard: Guard,
+}
+
+/// The settings, clocks and totals.
+pub(super) struct State {
+    pub config: Config,
+    pub hasher: Hasher,
+    pub held: Held,
+    pub memory: u64,
+    /// When the next period of any clock ends.
+    pub next_tick_ns: u64,
+    /// When the first handshake that is held may go.
+    pub release_ns: u64,
+    pub clock: Clock,
+    pub census: Census,
+    pub timing: aqm::Timing,
+    pub classifier: Classifier,
+    /// The last epoch's.
+    pub load: Load,
+    /// This epoch's so far; `bytes` is the link's count when it began.
+    pub counting: Load,
+    pub neighbours: Neighbours,
+    pub meters: [Meter; 4],
+    pub counters: Counters,
+}
+
+impl<P: Packet, M: Memory> Scheduler<P, M> {
+    /// Queues a packet of the flow with `hash`. Packets that must go to keep the limits are handed
+    /// to `drop`. Returns whether this flow lost one.
+    #[inline(always)]
+    pub fn enqueue(
+        &mut self,
+        now_ns: u64,
+        hash: u32,
+        mut packet: P,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> bool {
+        self.tick(now_ns);
+        if packet.memory() > self.state.config.memlimit {
+            count(&mut self.state.counters.overlimit_drops);
+            drop(packet, DropReason::Overlimit);
+            return true;
+        }
+        packet.set_note(Note {
+            arrival: Time::at(now_ns),
+            // An unused bucket's hash is zero.
+            key: hash.max(1),
+        });
+        let id = self.admit(now_ns, packet);
+        self.is_over_limit() && self.shed(id, drop)
+    }
+
+    /// Puts a packet in its flow's queue, and makes the flow wait for its turn.
+    #[inline(always)]
+    pub(super) fn admit(&mut self, now_ns: u64, packet: P) -> Option<FlowId> {
+        // The only packet needs no turn, so its flow joins a list only once it has company.
+        let alone = self.state.held.packets == 0;
+        if self.state.held.packets == 1 {
+            let first = invariant!(self.backlogs.first());
+            if invariant!(self.flows.get(first)).place == Place::None {
+                self.enlist(first, 1);
+            }
+        }
+
+        let epoch = self.state.clock.epoch;
+        let (id, found) = invariant!(self.table.find(packet.note().key, epoch));
+        let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
+        let (size, arrival) = (packet.size(), packet.note().arrival);
+        let was_empty = flow.held.packets == 0;
+        let mut may_be_handshake = false;
+        if was_empty {
+            state.census.remove_resting(flow.class, flow.emptied, epoch);
+            let silence = epoch.wrapping_sub(flow.emptied);
+            if found == Found::Claimed || silence > FORGET {
+                if state.census.flows(Class::New) == 0 {
+                    self.order.ages.align(now_ns);
+                }
+                self.guard.unseat(&mut flow.guard);
+                let remembered = found == Found::Own && silence <= MEMORY;
+                flow.begin(remembered, &state.clock, &self.order.start());
+                count(&mut state.counters.new_flows);
+                may_be_handshake = size >= QUIC_INITIAL || state.config.ingress;
+            } else if silence >= PAUSE {
+                (flow.woke, flow.burst, flow.even_at) = (true, 0, self.order.served);
+            }
+            state.census.add(flow.class);
+            flow.rank = self.backlogs.add(id);
+            if let Some(seat) = flow.guard.seat() {
+                self.guard.reserve.set_waiting(seat, true);
+            }
+        }
+
+        if found != Found::Guest {
+            flow.guard.arrivals.note(size, || packet.is_aggregate());
+        }
+        state.push(flow, packet);
+        if may_be_handshake {
+            self.greet(id, arrival, alone);
+            return Some(id);
+        }
+        if alone {
+            return Some(id);
+        }
+
+        self.backlogs.grown(id, flow);
+        if found == Found::Guest {
+            count(&mut state.counters.collisions);
+        }
+        let unjudged = flow.held.bytes > EARLY_BACKLOG && flow.guard.state() == GuardState::New;
+        let is_due = unjudged || flow.stamp != state.clock.stamp;
+        if was_empty {
+            let rivals = invariant!(self.backlogs.rivals());
+            self.order.enlist(id, flow, size, rivals);
+        } else if found == Found::Guest {
+            // A queue that passing flows keep filled must not age like one flow.
+            self.order.rejuvenate(flow);
+        } else if flow.woke && flow.held.packets >= BURST && !flow.guard.is_call() {
+            self.renew(id);
+        }
+        if is_due {
+            self.review(id, arrival);
+        }
+        Some(id)
+    }
+
+    /// Reads a new flow's first packet, and holds it back if it is a handshake that has to wait.
+    #[inline(never)]
+    fn greet(&mut self, id: FlowId, now: Time, alone: bool) {
+        let meters = self.meters_handshakes();
+        let flow = invariant!(self.flows.get_mut(id));
+        let mut bytes = [0; Handshake::BYTES];
+        let len = invariant!(flow.queue.front()).peek(&mut bytes);
+        let handshake = bytes.get(..len).and_then(Handshake::parse);
+        if handshake == Some(Handshake::Quic) {
+            flow.guard.arrivals.transport = Transport::Stream;
+        }
+        if handshake.is_some() && meters {
+            let ingress = &mut self.guard.ingress;
+            if self.order.on_hold > 0 || ingress.wait(now, 0, 1) > 0 {
+                count(&mut self.guard.counters.held_handshakes);
+                return self.order.hold(id, flow);
+            }
+            ingress.release(now);
+        }
+        if !alone {
+            self.enlist(id, invariant!(self.backlogs.rivals()));
+        }
+    }
+
+    fn meters_handshakes(&self) -> bool {
+        let config = &self.state.config;
+        config.ingress && config.guard && config.rate > 0 && self.calls_on_link() > 0
+    }
+
+    /// Makes a connection that wakes with a burst a new flow again.
+    #[cold]
+    fn renew(&mut self, id: FlowId) {
+        let cohort = self.order.ages.now;
+        count(&mut self.state.counters.new_flows);
+        self.reclassify(id, Class::New);
+        self.requeue(id, |flow| (flow.woke, flow.cohort) = (false, cohort));
+    }
+
+    fn is_over_limit(&self) -> bool {
+        let state = &self.state;
+        state.held.packets > state.config.limit || state.memory > state.config.memlimit.into()
+    }
+
+    /// Drops packets until the limits hold. Returns whether the `arriving` flow lost one.
+    #[inline(never)]
+    pub(super) fn shed(
+        &mut self,
+        arriving: Option<FlowId>,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> bool {
+        let mut lost = false;
+        while self.is_over_limit() {
+            lost |= Some(invariant!(self.drop_from_fattest(arriving, drop))) == arriving;
+        }
+        lost
+    }
+
+    /// Drops the oldest packet of the fattest flow, and returns that flow.
+    #[inline(always)]
+    pub(super) fn drop_from_fattest(
+        &mut self,
+        arriving: Option<FlowId>,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> Option<FlowId> {
+        let victim = (self.backlogs).victim(&self.flows, arriving, &self.state.config);
+        let class = invariant!(self.flows.get(victim)).class;
+        drop(self.take_packet(victim)?, DropReason::Overlimit);
+        count(&mut self.state.meters[class as usize].drops);
+        count(&mut self.state.counters.overlimit_drops);
+        Some(victim)
+    }
+
+    /// The next packet. Those that the AQM drops are handed to `drop`; it never drops the last.
+    /// On ingress, there may be none until `next_release_ns` although some are held.
+    #[inline(always)]
+    pub fn dequeue(&mut self, now_ns: u64, drop: &mut impl FnMut(P, DropReason)) -> Option<P> {
+        self.tick(now_ns);
+        let now = Time::at(now_ns);
+        let rivals = self.backlogs.rivals()?;
+        if self.order.on_hold > 0 && !self.release_handshakes(now_ns) {
+            return None;
+        }
+        let (id, turn) = match rivals {
+            0 => (invariant!(self.backlogs.first()), Turn::Alone),
+            _ => invariant!(self.choose(now)),
+        };
+        if invariant!(self.flows.get(id)).stamp != self.state.clock.stamp {
+            self.review(id, now);
+        }
+        let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
+        let mut packet: P = invariant!(state.pop(flow));
+
+        // One packet behind this one is no standing queue: at a low rate it alone takes long.
+        let quantum = self.order.quantum();
+        let drained = flow.held.bytes <= quantum;
+        let mut delay = now.since(packet.note().arrival);
+        flow.occupancy.observe(if drained { 0 } else { delay });
+        if drained || delay < state.timing.target {
+            flow.codel.relax();
+        } else {
+            packet = state.restrain(flow, packet, now, quantum, drop);
+            delay = now.since(packet.note().arrival);
+        }
+        if flow.is_scalable && state.timing.is_shallow_queue(delay, flow.held.packets) {
+            state.mark_scalable(flow.class, &mut packet);
+        }
+
+        let size = packet.size();
+        state.meters[flow.class as usize].count_sent(size, delay);
+        flow.sent = flow.sent.wrapping_add(size);
+        self.order.charge(flow, turn, size, rivals);
+        if let Some(seat) = flow.guard.seat() {
+            let others_wait = state.neighbours.take_passed() || rivals > 0;
+            let contended = others_wait.then(|| state.neighbours.link_count(self.order.served));
+            let epoch = state.clock.epoch;
+            (self.guard).sent(seat, (size, delay), turn.grant(), contended, epoch);
+        }
+
+        let Some(next) = flow.queue.front() else {
+            self.retire(id);
+            return Some(packet);
+        };
+        let next_size = next.size();
+        let is_unnamed = !flow.named && flow.sent > quantum && !drained;
+        match flow.place {
+            Place::Wheel if turn == Turn::Class => self.order.rotate(id, flow, size),
+            Place::Wheel => {}
+            Place::Newcomer => self.order.rotate_newcomer(id, flow, next_size, rivals),
+            Place::Express | Place::OnHold | Place::None => {
+                self.order.leave(id, flow);
+                self.enlist(id, rivals);
+            }
+        }
+        if is_unnamed {
+            self.name(id);
+        }
+        Some(packet)
+    }
+
+    /// Lets the handshakes go whose time has come. Returns whether any flow may send.
+    #[inline(never)]
+    fn release_handshakes(&mut self, now_ns: u64) -> bool {
+        let now = Time::at(now_ns);
+        for _ in 0..MAX_BATCH {
+            let Some(id) = self.order.first_on_hold() else {
+                break;
+            };
+            let flow = invariant!(self.flows.get_mut(id));
+            let waited = invariant!(flow.waited::<P>(now));
+            let wait = self.guard.ingress.wait(now, waited, self.order.on_hold);
+            if wait > 0 {
+                self.state.release_ns = Time::ns_after(now_ns, wait);
+                break;
+            }
+            self.guard.ingress.release(now);
+            self.order.leave(id, flow);
+            self.enlist(id, invariant!(self.backlogs.rivals()));
+        }
+        self.order.on_hold < self.backlogs.flows()
+    }
+
+    /// Chooses among the flows that wait.
+    #[inline(always)]
+    fn choose(&mut self, now: Time) -> Option<(FlowId, Turn)> {
+        let reserve = &mut self.guard.reserve;
+        if self.order.has_sparse_flows() || !reserve.is_idle() {
+            let (flows, neighbours) = (&self.flows, &self.state.neighbours);
+            let waited = |id: FlowId| flows.get(id).and_then(|flow| flow.waited::<P>(now));
+            let protected = |served| match reserve.is_idle() {
+                true => None,
+                false => (reserve.next_funded(neighbours.link_count(served)))
+                    .map(|id| (id, Grant::Credit))
+                    .or_else(|| {
+                        let late = reserve.next_late(now, |id| waited(id).unwrap_or(0));
+                        Some((late?, Grant::Handover))
+                    }),
+            };
+            if let Some(next) = self.order.next_out_of_turn(protected) {
+                return Some(next);
+            }
+        }
+        let scales = |ages: &Ages| self.state.scales(&self.guard, ages);
+        Some((self.order.next_in_turn(scales)?, Turn::Class))
+    }
+
+    /// Takes a flow's first packet out of turn, and charges nobody for it.
+    pub(super) fn take_packet(&mut self, id: FlowId) -> Option<P> {
+        let flow = self.flows.get_mut(id)?;
+        let packet = self.state.pop(flow)?;
+        if flow.held.packets == 0 {
+            self.retire(id);
+        }
+        Some(packet)
+    }
+
+    /// Makes a flow that holds packets wait for its turn. With no `rivals`, it takes no lane.
+    pub(super) fn enlist(&mut self, id: FlowId, rivals: u32) {
+        let flow = invariant!(self.flows.get_mut(id));
+        let size = invariant!(flow.queue.front()).size();
+        self.order.enlist(id, flow, size, rivals);
+    }
+
+    /// Puts a flow that has run empty to rest.
+    #[inline(always)]
+    fn retire(&mut self, id: FlowId) {
+        let flow = invariant!(self.flows.get_mut(id));
+        self.order.leave(id, flow);
+        flow.emptied = self.state.clock.epoch;
+        self.state.census.rest(flow.class, flow.emptied);
+        self.table.vacate(id);
+        if let Some(seat) = flow.guard.seat() {
+            self.guard.reserve.set_waiting(seat, false);
+        }
+        self.backlogs.remove(flow.rank, &mut self.flows);
+        if self.state.held.packets == 0 {
+            (self.state.counting.ran_dry, self.state.counting.had_room) = (true, true);
+            self.order.rest();
+        } else if !self.guard.reserve.is_idle() {
+            self.note_room();
+        }
+    }
+
+    /// Notes that the link has room, if only protected flows wait.
+    #[inline(never)]
+    pub(super) fn note_room(&mut self) {
+        self.state.counting.had_room |= self.backlogs.flows() == self.guard.reserve.waiting();
+    }
+}
+
+impl State {
+    /// Holding new flows back helps only a call that has to slow down. The published scheme
+    /// cannot tell, and always does.
+    pub(super) fn holds_back(&self, guard: &Guard) -> bool {
+        !self.config.guard || guard.reserve.is_handing_over()
+    }
+
+    /// The factor for each class's weight, in parts of `FULL`.
+    pub(super) fn scales(&self, guard: &Guard, ages: &Ages) -> [u32; 4] {
+        if !self.holds_back(guard) {
+            return [FULL; 4];
+        }
+        let new = ages.mean_weight(self.census.old_flows());
+        // What is kept from a page is meant for the call, not for a download that happens to run.
+        let bulk = if self.config.guard { new } else { FULL };
+        [new, FULL, bulk, bulk]
+    }
+
+    /// Puts a packet on the books, at the back of a flow's queue.
+    #[inline(always)]
+    fn push<P: Packet>(&mut self, flow: &mut Flow<P::Queue>, packet: P) {
+        let size = packet.size();
+        self.memory += u64::from(packet.memory());
+        self.held.add(size);
+        flow.held.add(size);
+        flow.queue.push(packet);
+        let meter = &mut self.meters[flow.class as usize];
+        meter.backlog = meter.backlog.wrapping_add(size);
+    }
+
+    /// Takes a flow's first packet off the books.
+    #[inline(always)]
+    fn pop<P: Packet>(&mut self, flow: &mut Flow<P::Queue>) -> Option<P> {
+        let packet: P = flow.queue.pop()?;
+        self.write_off(flow, &packet);
+        Some(packet)
+    }
+
+    /// Takes a packet that has left a flow's queue off the books.
+    #[inline(always)]
+    pub(super) fn write_off<P: Packet>(&mut self, flow: &mut Flow<P::Queue>, packet: &P) {
+        let size = packet.size();
+        flow.held.remove(size);
+        self.held.remove(size);
+        self.memory -= u64::from(packet.memory());
+        let meter = &mut self.meters[flow.class as usize];
+        meter.backlog = meter.backlog.wrapping_sub(size);
+    }
+
+    /// Applies the AQM to a packet that has waited past its target, and returns the one to send.
+    #[inline(never)]
+    fn restrain<P: Packet>(
+        &mut self,
+        flow: &mut Flow<P::Queue>,
+        mut packet: P,
+        now: Time,
+        quantum: u32,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> P {
+        for _ in 0..MAX_BATCH {
+            let delay = now.since(packet.note().arrival);
+            // A protected flow's queue is our doing, or its own congestion control's business.
+            let is_spared = flow.guard.is_protected() && delay < self.timing.overload;
+            let tolerated = self.timing.tolerated(flow.is_young(), delay, quantum);
+            if is_spared || flow.held.bytes <= tolerated || delay < self.timing.target {
+                flow.codel.relax();
+                break;
+            }
+            let verdict = flow.codel.judge(now, delay, &self.timing);
+            if verdict == Verdict::Pass {
+                break;
+            }
+            flow.occupancy.note_signal();
+            if verdict == Verdict::Signal && self.config.ecn && packet.mark() {
+                count(&mut self.meters[flow.class as usize].marks);
+                count(&mut self.counters.ecn_marks);
+                break;
+            }
+            let next = match self.pop(flow) {
+                Some(next) => core::mem::replace(&mut packet, next),
+                None => break,
+            };
+            count(&mut self.meters[flow.class as usize].drops);
+            count(&mut self.counters.aqm_drops);
+            drop(next, DropReason::Congested);
+        }
+        packet
+    }
+
+    #[inline(never)]
+    fn mark_scalable<P: Packet>(&mut self, class: Class, packet: &mut P) {
+        if aqm::is_scalable(packet) && packet.mark() {
+            count(&mut self.meters[class as usize].marks);
+            count(&mut self.counters.l4s_marks);
+        }
+    }
+}

@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Metering new connections on ingress.
+
+use sched::confucius::Config;
+use sched::flowkey::{TCP, UDP};
+
+use crate::bench::Sender::{Clocked, Paced};
+use crate::bench::{Bench, MS};
+
+const fn packet<const N: usize>(start: &[(usize, u8)]) -> [u8; N] {
+    let (mut bytes, mut index) = ([0; N], 0);
+    while index < start.len() {
+        bytes[start[index].0] = start[index].1;
+        index += 1;
+    }
+    bytes
+}
+
+pub const SYN_ACK: [u8; 40] = packet(&[(0, 0x45), (9, TCP), (33, 0x12)]);
+pub const QUIC_INITIAL: [u8; 40] = packet(&[(0, 0x45), (9, UDP), (28, 0xc3), (32, 1)]);
+const SYN_ACK_V6: [u8; 60] = packet(&[(0, 0x60), (6, TCP), (53, 0x52)]);
+const SYN: [u8; 40] = packet(&[(0, 0x45), (9, TCP), (33, 0x02)]);
+
+const INGRESS: fn(&mut Config) = |config| (config.ingress, config.rate) = (true, 2_500_000);
+
+/// When each of so many connections' first packets leaves, in ms after all have arrived at once.
+fn starts(change: fn(&mut Config), call: f64, header: &'static [u8], flows: u32) -> Vec<u64> {
+    let mut config = Config::default();
+    change(&mut config);
+    let mut bench = Bench::new(config);
+    bench.start(0, Paced(call));
+    bench.run(2000);
+    let began = bench.now;
+    for id in 1..=flows {
+        let flow = bench.start(id, Clocked(10_000));
+        (flow.size, flow.header) = (60, header);
+    }
+    bench.run(2000);
+    assert!(bench.record(0).worst_ms < 10.0);
+    let start = |id| (bench.record(id).first_ns.expect("it has left") - began) / MS;
+    (1..=flows).map(start).collect()
+}
+
+#[test]
+fn beside_a_call_a_few_connections_begin_at_once_and_the_rest_in_turn() {
+    for header in [&SYN_ACK[..], &SYN_ACK_V6, &QUIC_INITIAL] {
+        let starts = starts(INGRESS, 4.0, header, 40);
+        assert!(starts[3] < 2 && starts.is_sorted(), "{starts:?}");
+        // A first window takes 7.5 ms of what the call leaves.
+        assert!(starts.windows(11).skip(6).all(|ten| ten[10] - ten[0] >= 74));
+    }
+}
+
+#[test]
+fn no_handshake_is_held_near_its_timeout() {
+    let starts = starts(INGRESS, 4.0, &SYN_ACK, 300);
+    assert!((500..800).contains(&starts[299]), "{starts:?}");
+    assert!(starts[150] > 200, "they are spread out: {starts:?}");
+}
+
+#[test]
+fn nothing_else_is_held() {
+    let unguarded: fn(&mut Config) = |config| {
+        INGRESS(config);
+        config.guard = false;
+    };
+    let egress: fn(&mut Config) = |config| config.rate = 2_500_000;
+    for (change, call, header) in [
+        (INGRESS, 0.0, &SYN_ACK),
+        (INGRESS, 4.0, &SYN),
+        (unguarded, 4.0, &SYN_ACK),
+        (egress, 4.0, &SYN_ACK),
+    ] {
+        assert!(starts(change, call, header, 40).iter().all(|&ms| ms < 5));
+    }
+}
