@@ -56,8 +56,12 @@ pub struct Packet {
     pub flow: usize,
     pub to: End,
     pub body: Body,
+    /// What a qdisc tells its flow by: a number for the models, and addresses to hash.
+    pub queue: usize,
+    pub key: Endpoints,
+    /// What its outer headers say.
     route: Route,
-    tunnel: Option<Route>,
+    encrypted: bool,
     /// Its IP length.
     length: u32,
     tos: u8,
@@ -70,19 +74,21 @@ pub struct Packet {
 
 impl Packet {
     pub fn new(now: Duration, flow: usize, to: End, route: Route, tos: u8, body: Body) -> Self {
-        let (length, tos) = match &body {
-            Body::Datagram(bytes) => (UDP_HEADERS + bytes.len() as u32, tos),
+        let (protocol, length, tos) = match &body {
+            Body::Datagram(bytes) => (UDP, UDP_HEADERS + bytes.len() as u32, tos),
             Body::Segment(segment) => {
                 let ecn = if segment.ect { ECT0 } else { 0 };
-                (segment.size(), tos & !ECN_BITS | ecn)
+                (TCP, segment.size(), tos & !ECN_BITS | ecn)
             }
         };
         Self {
             flow,
             to,
             body,
+            queue: flow,
+            key: route.endpoints(protocol),
             route,
-            tunnel: None,
+            encrypted: false,
             length,
             tos,
             note: Note::default(),
@@ -92,12 +98,21 @@ impl Packet {
         }
     }
 
-    /// Wraps it as WireGuard does, on an interface with this MTU.
+    /// Wraps it as WireGuard does, on an interface with this MTU. It keeps its flow's hash.
     pub fn wrap(&mut self, tunnel: Route, mtu: u32) {
         let padded = self.length.next_multiple_of(TUNNEL_BLOCK).min(mtu);
         self.length = padded.max(self.length) + 2 * TUNNEL_BLOCK + UDP_HEADERS;
         self.tos &= ECN_BITS;
-        self.tunnel = Some(tunnel);
+        (self.route, self.encrypted) = (tunnel, true);
+    }
+
+    /// After a wire, only its outer headers tell its flow.
+    pub fn forget_flow(&mut self, queue: usize) {
+        (self.queue, self.key) = (queue, self.route.endpoints(UDP));
+    }
+
+    fn is_tcp(&self) -> bool {
+        !self.encrypted && matches!(self.body, Body::Segment(_))
     }
 
     /// Its length at a qdisc.
@@ -109,22 +124,17 @@ impl Packet {
         self.tos & ECN_BITS == ECN_BITS
     }
 
-    /// What its flow is hashed by. WireGuard leaves the inner flow's hash on a packet.
-    pub fn flow_key(&self) -> Endpoints {
-        self.route.endpoints(match self.body {
-            Body::Datagram(_) => UDP,
-            Body::Segment(_) => TCP,
-        })
-    }
-
     /// Writes its headers and the start of its data, until `out` is full.
     fn write_start(&self, out: &mut impl std::io::Write) -> std::io::Result<()> {
-        let Route { from, to } = self.tunnel.unwrap_or(self.route);
-        let is_tcp = self.tunnel.is_none() && matches!(self.body, Body::Segment(_));
+        let Route { from, to } = self.route;
         let mut ip = Ipv4Header {
             total_len: self.length as u16,
             time_to_live: 63,
-            protocol: if is_tcp { IpNumber::TCP } else { IpNumber::UDP },
+            protocol: if self.is_tcp() {
+                IpNumber::TCP
+            } else {
+                IpNumber::UDP
+            },
             source: from.ip().octets(),
             destination: to.ip().octets(),
             ..Ipv4Header::default()
@@ -133,7 +143,7 @@ impl Packet {
         ip[1] = self.tos;
         out.write_all(&ip)?;
         let data: &[u8] = match &self.body {
-            _ if self.tunnel.is_some() => &TUNNEL_DATA,
+            _ if self.encrypted => &TUNNEL_DATA,
             Body::Datagram(bytes) => bytes,
             Body::Segment(segment) => {
                 out.write_all(&tcp_header(self.route, segment).to_bytes())?;
@@ -198,7 +208,7 @@ impl packet::Packet for Packet {
 
     /// The lab always lets a qdisc look behind its address translation, so none is simulated.
     fn endpoints(&self, _nat: bool) -> Endpoints {
-        (self.tunnel).map_or_else(|| self.flow_key(), |tunnel| tunnel.endpoints(UDP))
+        self.route.endpoints(if self.is_tcp() { TCP } else { UDP })
     }
 
     fn peek(&self, into: &mut [u8]) -> usize {

@@ -60,7 +60,7 @@ impl Network for Sockets {
         let mut wire = self.wire.borrow_mut();
         let (flow, far_end) = wire.add_flow(ends, owner.traffic);
         for end in BOTH {
-            let endpoint = Endpoint::new(control, wire.layout.inner_mtu(), self.ecn)?;
+            let endpoint = Endpoint::new(control, wire.mtu(flow), self.ecn)?;
             wire.socket(flow, end).tcp = Some(Box::new(endpoint));
         }
         let stream = Tcp {
@@ -69,6 +69,10 @@ impl Network for Sockets {
             open: [false; 2],
         };
         Ok(Connection::over(Box::new(stream), far_end, owner.slot))
+    }
+
+    fn tunnel(&self, ends: Ends) -> Result<Ends> {
+        Ok(self.wire.borrow_mut().add_tunnel(ends))
     }
 
     fn wait(&self, until: Duration) -> Result<Vec<Owner>> {

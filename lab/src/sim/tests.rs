@@ -79,6 +79,21 @@ fn cake_shares_among_hosts_and_fq_codel_among_flows() {
 }
 
 #[test]
+fn all_flows_in_a_hosts_tunnel_share_one_queue() {
+    for (wireguard, share) in [(false, 0.75), (true, 0.5)] {
+        let keys = format!(
+            "duration = '5s'\nlink = {{ rate = '10mbit', rtt = '10ms' }}\ndownload.start = '0s'\n\
+             bulk = {{ sender = 'tcp', flows = 3, wireguard = {wireguard} }}"
+        );
+        let [bulk, other] = figures("fq_codel", &keys, [metric::BULK_RATE, metric::GOODPUT]);
+        assert!(
+            (bulk / (bulk + other) - share).abs() < 0.05,
+            "{bulk} and {other}"
+        );
+    }
+}
+
+#[test]
 fn the_shaper_follows_a_rate_that_changes() {
     let keys = "duration = '5s'\nposer = {}\n\
                 link = { rate = '5mbit', halve_every = '500ms', shaper = 'own' }";

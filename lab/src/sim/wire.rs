@@ -19,10 +19,13 @@ use crate::traffic::{End, Ends, NEVER, Owner, UNSENT_BYTES};
 
 /// Linux's range of ports for sockets that name none.
 const PORTS: std::ops::Range<u16> = 32_768..61_000;
-const TUNNEL: Route = Route {
+/// The tunnel of `link.wireguard`, which ends at the router.
+const ROUTER_TUNNEL: Route = Route {
     from: SocketAddrV4::new(Ipv4Addr::new(10, 0, 0, 1), 51_820),
     to: SocketAddrV4::new(Ipv4Addr::new(10, 0, 0, 2), 51_820),
 };
+/// What `wg-quick` leaves for a tunnel's headers.
+const TUNNEL_OVERHEAD: u32 = 80;
 /// Time passes even for a caller that does not wait, so that none can hold the clock still.
 const LEAST_WAIT: Duration = Duration::from_micros(1);
 
@@ -46,6 +49,8 @@ pub struct Flow {
     /// From the source to the sink.
     route: Route,
     sockets: [Socket; 2],
+    /// The flow that it travels in, if it is in a tunnel between two hosts.
+    carrier: Option<usize>,
 }
 
 pub struct Wire {
@@ -57,6 +62,8 @@ pub struct Wire {
     pub view: Option<View>,
     pub fates: Fates,
     flows: Vec<Flow>,
+    /// The address at home inside each such tunnel, and the flow that carries it.
+    tunnels: Vec<(Ipv4Addr, usize)>,
     /// When to look at a TCP socket: its flow, and whether it is the sink.
     timers: BinaryHeap<Reverse<(Duration, usize, bool)>>,
     ready: Vec<Owner>,
@@ -81,6 +88,7 @@ impl Wire {
             view: None,
             fates: Fates::default(),
             flows: Vec::new(),
+            tunnels: Vec::new(),
             timers: BinaryHeap::new(),
             ready: Vec::new(),
             random: fastrand::Rng::with_seed(seed),
@@ -102,12 +110,28 @@ impl Wire {
             End::Sink => (far, home),
             End::Source => (home, far),
         };
+        let tunnel = self.tunnels.iter().find(|(home, _)| *home == ends.home);
         self.flows.push(Flow {
             traffic,
             route: Route { from, to },
             sockets: Default::default(),
+            carrier: tunnel.map(|&(_, carrier)| carrier),
         });
         (self.flows.len() - 1, far)
+    }
+
+    /// Gives the ends of flows that are to travel in a new tunnel between `ends`.
+    pub fn add_tunnel(&mut self, ends: Ends) -> Ends {
+        let [high, low] = (self.tunnels.len() as u16).to_be_bytes();
+        let [home, far] = [3, 4].map(|side| Ipv4Addr::new(10, side, high, low));
+        let (carrier, _) = self.add_flow(ends, 0);
+        self.tunnels.push((home, carrier));
+        Ends { home, far }
+    }
+
+    /// The largest packet that a flow's ends can send.
+    pub fn mtu(&self, flow: usize) -> u32 {
+        self.layout.inner_mtu() - self.flows[flow].carrier.map_or(0, |_| TUNNEL_OVERHEAD)
     }
 
     pub fn socket(&mut self, flow: usize, end: End) -> &mut Socket {
@@ -122,8 +146,12 @@ impl Wire {
         };
         let route = facing(self.flows[flow].route);
         let mut packet = Packet::new(self.now, flow, other(end), route, tos, body);
+        if let Some(carrier) = self.flows[flow].carrier {
+            packet.wrap(facing(self.flows[carrier].route), self.mtu(flow));
+            packet.forget_flow(carrier);
+        }
         if self.layout.wireguard {
-            packet.wrap(facing(TUNNEL), self.layout.inner_mtu());
+            packet.wrap(facing(ROUTER_TUNNEL), self.layout.inner_mtu());
         }
         match end {
             End::Source => self.forward.send(packet),
@@ -237,7 +265,10 @@ impl Wire {
     }
 
     fn traffic_of(&self, ends: &Endpoints) -> Option<usize> {
-        let is_it = |flow: &&Flow| flow.route.endpoints(ends.protocol) == *ends;
+        let is_it = |flow: &&Flow| {
+            let outer = flow.carrier.map_or(*flow, |carrier| &self.flows[carrier]);
+            outer.route.endpoints(ends.protocol) == *ends
+        };
         Some(self.flows.iter().rfind(is_it)?.traffic)
     }
 

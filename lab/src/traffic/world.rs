@@ -45,9 +45,7 @@ pub trait Network {
     fn tcp(&self, ends: Ends, control: &str, owner: Owner) -> Result<Connection>;
 
     /// The ends of flows that are to travel in a new WireGuard tunnel between `ends`.
-    fn tunnel(&self, _ends: Ends) -> Result<Ends> {
-        anyhow::bail!("WireGuard needs the kernel's network")
-    }
+    fn tunnel(&self, ends: Ends) -> Result<Ends>;
 
     /// Waits until a watched socket changes or the time comes, and gives those sockets' owners.
     fn wait(&self, until: Duration) -> Result<Vec<Owner>>;

@@ -50,7 +50,7 @@ impl Confucius {
 
 impl Qdisc for Confucius {
     fn enqueue(&mut self, now: Duration, packet: Packet, dropped: &mut Vec<Packet>) {
-        let hash = self.0.scheduler.hasher().flow(&packet.flow_key());
+        let hash = self.0.scheduler.hasher().flow(&packet.key);
         (self.0).enqueue(ns(now), hash, packet, &mut |lost, _| dropped.push(lost));
     }
 
