@@ -2,11 +2,14 @@
 # Each module is one Rust crate, src/sch_NAME.rs, linked with the C accessors.
 
 MODULES := $(basename $(notdir $(wildcard $(src)/src/sch_*.rs)))
+WRAPPER := shim filters multiqueue
 
 obj-m := $(MODULES:=.o)
-$(foreach module,$(MODULES),$(eval $(module)-y := src/$(module).o src/qdisc/shim.o))
+$(foreach module,$(MODULES),$(eval $(module)-y := src/$(module).o $(WRAPPER:%=src/qdisc/%.o)))
 
 ccflags-y := $(shell $(src)/scripts/kbuild/probe $(srctree)/include $(src)/src/qdisc/compat.h)
+# The name of a shared object lists all its modules, which is too long for messages that we never use.
+ccflags-y += $(call cc-disable-warning,format-truncation)
 
 ifdef CONFUCIUS_TESTING
 obj-m += sch_stopwatch.o

@@ -5,16 +5,13 @@
 use crate::qdisc::bindings::*;
 use crate::qdisc::{Attribute, Error, Rule, Writer};
 use crate::sched::shaper::{Framing, Link};
-use core::ffi::CStr;
 
-const BANDWIDTH: &CStr = c"bandwidth must be from 8Kbit to 400Gbit, or unlimited";
-
+/// Each qdisc has its own rule for the bandwidth.
 #[rustfmt::skip]
 pub(crate) const POLICY: &[Rule] = &[
     Rule::pad(TCA_CONFUCIUS_PAD),
-    Rule::u64(TCA_CONFUCIUS_BANDWIDTH, 0..=CONFUCIUS_BANDWIDTH_MAX, BANDWIDTH),
-    Rule::i32(TCA_CONFUCIUS_OVERHEAD, CONFUCIUS_OVERHEAD_MIN..=CONFUCIUS_OVERHEAD_MAX as i32,
-        c"overhead must be from -64 to 256 bytes"),
+    Rule::i32(TCA_CONFUCIUS_OVERHEAD, CONFUCIUS_OVERHEAD_MIN..=CONFUCIUS_OVERHEAD_SUM_MAX as i32,
+        c"overhead must be from -64 to 32767 bytes"),
     Rule::flag(TCA_CONFUCIUS_RAW, c"raw must be 0 or 1"),
     Rule::u32(TCA_CONFUCIUS_MPU, 0..=CONFUCIUS_MPU_MAX, c"mpu must be from 0 to 256 bytes"),
     Rule::u32(TCA_CONFUCIUS_FRAMING, 0..=CONFUCIUS_FRAMING_PTM, c"framing must be from 0 to 2"),
@@ -26,8 +23,6 @@ pub(crate) const POLICY: &[Rule] = &[
 pub(crate) const QUEUE_POLICY: &[Rule] = &[
     Rule::u32(TCA_CONFUCIUS_LIMIT, CONFUCIUS_LIMIT_MIN..=CONFUCIUS_LIMIT_MAX,
         c"limit must be from 1 to 1000000 packets"),
-    Rule::u32(TCA_CONFUCIUS_MEMLIMIT, CONFUCIUS_MEMLIMIT_MIN..=CONFUCIUS_MEMLIMIT_MAX,
-        c"memlimit must be from 16Kb to 1Gb"),
     Rule::flag(TCA_CONFUCIUS_ECN, c"ecn must be 0 or 1"),
     Rule::flag(TCA_CONFUCIUS_SPLIT_GSO, c"split-gso must be 0 or 1"),
     Rule::flag(TCA_CONFUCIUS_WASH, c"wash must be 0 or 1"),
@@ -37,13 +32,7 @@ pub(crate) const QUEUE_POLICY: &[Rule] = &[
 pub(crate) fn parse(link: &mut Link, attribute: Attribute<'_>) -> Result<(), Error> {
     match attribute.kind {
         TCA_CONFUCIUS_PAD => {}
-        TCA_CONFUCIUS_BANDWIDTH => {
-            link.rate = attribute.u64();
-            // A policy's range can have no gap.
-            if (1..CONFUCIUS_BANDWIDTH_MIN.into()).contains(&link.rate) {
-                return Err(Error::invalid(BANDWIDTH));
-            }
-        }
+        TCA_CONFUCIUS_BANDWIDTH => link.rate = attribute.u64(),
         TCA_CONFUCIUS_OVERHEAD => link.overhead = attribute.i32(),
         TCA_CONFUCIUS_MPU => link.mpu = attribute.u32(),
         TCA_CONFUCIUS_FRAMING => {

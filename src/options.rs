@@ -3,9 +3,38 @@
 //! The confucius qdisc's options, to and from netlink.
 
 use crate::qdisc::bindings::*;
-use crate::qdisc::{Attribute, Error, Rule, Writer};
+use crate::qdisc::{Attribute, Error, Rule, Site, Writer};
+use crate::sched::acks::AckFilter;
+use crate::sched::arith::saturate;
+use crate::sched::confucius::tins::Diffserv;
 use crate::sched::confucius::{Config, FlowMode};
-use crate::sched::shaper::Link;
+use crate::settings::{choice, number, Isolation, Settings};
+
+// In the order of their numbers in uapi.h.
+const ISOLATION: [Isolation; 8] = [
+    Isolation::Flows(FlowMode::Flows),
+    Isolation::Flows(FlowMode::DualSrcHost),
+    Isolation::Flows(FlowMode::DualDstHost),
+    Isolation::Flows(FlowMode::TripleIsolate),
+    Isolation::FlowBlind,
+    Isolation::SrcHost,
+    Isolation::DstHost,
+    Isolation::Hosts,
+];
+const DIFFSERV: [Diffserv; 5] = [
+    Diffserv::BestEffort,
+    Diffserv::Three,
+    Diffserv::Four,
+    Diffserv::Eight,
+    Diffserv::Precedence,
+];
+const ACK_FILTER: [AckFilter; 3] = [AckFilter::Off, AckFilter::On, AckFilter::Aggressive];
+
+/// The most to which the default `memlimit` rises with the rate.
+const MOST_MEMORY: u32 = 64 << 20;
+
+/// The default `limit` rises too, by a packet for so many bytes.
+const MEMORY_PER_PACKET: u32 = 2048;
 
 #[rustfmt::skip]
 pub(crate) const POLICY: &[Rule] = &[
@@ -17,106 +46,98 @@ pub(crate) const POLICY: &[Rule] = &[
         c"buckets must be from 8 to 32768"),
     Rule::flag(TCA_CONFUCIUS_GUARD, c"guard must be 0 or 1"),
     Rule::flag(TCA_CONFUCIUS_AQM, c"aqm must be 0 or 1"),
-    Rule::u32(TCA_CONFUCIUS_FLOW_MODE, 0..=CONFUCIUS_FLOW_TRIPLE_ISOLATE,
-        c"flow mode must be from 0 to 3"),
+    Rule::u32(TCA_CONFUCIUS_FLOW_MODE, 0..=CONFUCIUS_FLOW_HOSTS,
+        c"flowmode must be from 0 to 7"),
     Rule::flag(TCA_CONFUCIUS_NAT, c"nat must be 0 or 1"),
-    Rule::u32(TCA_CONFUCIUS_RTT, CONFUCIUS_RTT_MIN..=CONFUCIUS_RTT_MAX,
-        c"rtt must be from 100us to 3600s"),
+    Rule::u32(TCA_CONFUCIUS_RTT, 1..=u32::MAX, c"rtt must have 32 bits, and be at least 1us"),
+    Rule::u64(TCA_CONFUCIUS_BANDWIDTH, 0..=u64::MAX, c"bandwidth must have 64 bits"),
+    Rule::u32(TCA_CONFUCIUS_MEMLIMIT, 0..=u32::MAX, c"memlimit must have 32 bits"),
     Rule::u32(TCA_CONFUCIUS_RESERVE, CONFUCIUS_RESERVE_MIN..=CONFUCIUS_RESERVE_MAX,
         c"reserve must be from 0 to 90 percent"),
     Rule::flag(TCA_CONFUCIUS_L4S, c"l4s must be 0 or 1"),
     Rule::u32(TCA_CONFUCIUS_CE_THRESHOLD, CONFUCIUS_CE_THRESHOLD_MIN..=CONFUCIUS_CE_THRESHOLD_MAX,
         c"ce_threshold must be from 1us to 1s"),
+    Rule::u32(TCA_CONFUCIUS_DIFFSERV, 0..=CONFUCIUS_DIFFSERV_PRECEDENCE,
+        c"diffserv must be from 0 to 4"),
+    Rule::u32(TCA_CONFUCIUS_FWMARK, 0..=u32::MAX, c"fwmark must have 32 bits"),
+    Rule::u32(TCA_CONFUCIUS_ACK_FILTER, 0..=CONFUCIUS_ACK_FILTER_AGGRESSIVE,
+        c"ack-filter must be from 0 to 2"),
+    Rule::flag(TCA_CONFUCIUS_AUTORATE, c"autorate must be 0 or 1"),
 ];
 
-#[derive(Clone, Copy)]
-pub(crate) struct Settings {
-    pub(crate) config: Config,
-    pub(crate) link: Link,
-    pub(crate) split_gso: bool,
-    pub(crate) wash: bool,
+pub(crate) fn parse(settings: &mut Settings, attribute: Attribute<'_>) -> Result<(), Error> {
+    let (config, tins) = (&mut settings.config, &mut settings.tins);
+    let (value, flag) = (attribute.u32(), attribute.flag());
+    match attribute.kind {
+        TCA_CONFUCIUS_LAMBDA => config.lambda = value,
+        TCA_CONFUCIUS_INTERVAL => config.interval_us = value,
+        TCA_CONFUCIUS_LIMIT => settings.limit = value,
+        TCA_CONFUCIUS_BUCKETS => config.buckets = (value + 7) & !7,
+        TCA_CONFUCIUS_MEMLIMIT => settings.memlimit = value,
+        TCA_CONFUCIUS_RTT => config.rtt_us = value,
+        TCA_CONFUCIUS_FLOW_MODE => settings.isolation = choice(&ISOLATION, value)?,
+        TCA_CONFUCIUS_RESERVE => config.reserve = value,
+        TCA_CONFUCIUS_CE_THRESHOLD => config.ce_threshold_us = value,
+        TCA_CONFUCIUS_L4S => config.l4s = flag,
+        TCA_CONFUCIUS_GUARD => config.guard = flag,
+        TCA_CONFUCIUS_AQM => config.aqm = flag,
+        TCA_CONFUCIUS_ECN => config.ecn = flag,
+        TCA_CONFUCIUS_NAT => config.nat = flag,
+        TCA_CONFUCIUS_SPLIT_GSO => settings.split_gso = flag,
+        TCA_CONFUCIUS_WASH => settings.wash = flag,
+        TCA_CONFUCIUS_DIFFSERV => tins.diffserv = choice(&DIFFSERV, value)?,
+        TCA_CONFUCIUS_FWMARK => tins.fwmark = value,
+        TCA_CONFUCIUS_ACK_FILTER => tins.ack_filter = choice(&ACK_FILTER, value)?,
+        TCA_CONFUCIUS_AUTORATE => tins.autorate = flag,
+        kind => {
+            tins.autorate &= kind != TCA_CONFUCIUS_BANDWIDTH;
+            crate::link::parse(&mut settings.link, attribute)?;
+        }
+    }
+    Ok(())
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            config: Config::default(),
-            link: Link::default(),
-            split_gso: true,
-            wash: false,
-        }
-    }
+/// On a fast link, the default limits grow to hold one round trip.
+pub(crate) fn complete(settings: &mut Settings, site: &Site) {
+    let least = Config::default();
+    let memlimit = saturate(settings.bytes_in_flight())
+        .min(MOST_MEMORY)
+        .max(least.memlimit);
+    let limit = (memlimit / MEMORY_PER_PACKET).max(least.limit);
+    settings.complete(site, limit, memlimit);
 }
 
-impl Settings {
-    /// The scheduler's settings, with those that it takes from the shaper's.
-    pub(crate) fn for_scheduler(&self) -> Config {
-        Config {
-            ingress: self.link.ingress,
-            rate: self.link.rate,
-            ..self.config
-        }
-    }
-
-    pub(crate) fn parse(&mut self, attribute: Attribute<'_>) -> Result<(), Error> {
-        let (config, link) = (&mut self.config, &mut self.link);
-        match attribute.kind {
-            TCA_CONFUCIUS_LAMBDA => config.lambda = attribute.u32(),
-            TCA_CONFUCIUS_INTERVAL => config.interval_us = attribute.u32(),
-            TCA_CONFUCIUS_LIMIT => config.limit = attribute.u32(),
-            TCA_CONFUCIUS_BUCKETS => config.buckets = (attribute.u32() + 7) & !7,
-            TCA_CONFUCIUS_MEMLIMIT => config.memlimit = attribute.u32(),
-            TCA_CONFUCIUS_RTT => config.rtt_us = attribute.u32(),
-            TCA_CONFUCIUS_FLOW_MODE => {
-                config.flow_mode = match attribute.u32() {
-                    CONFUCIUS_FLOW_FLOWS => FlowMode::Flows,
-                    CONFUCIUS_FLOW_DUAL_SRCHOST => FlowMode::DualSrcHost,
-                    CONFUCIUS_FLOW_DUAL_DSTHOST => FlowMode::DualDstHost,
-                    _ => FlowMode::TripleIsolate,
-                };
-            }
-            TCA_CONFUCIUS_RESERVE => config.reserve = attribute.u32(),
-            TCA_CONFUCIUS_CE_THRESHOLD => config.ce_threshold_us = attribute.u32(),
-            TCA_CONFUCIUS_L4S => config.l4s = attribute.flag(),
-            TCA_CONFUCIUS_GUARD => config.guard = attribute.flag(),
-            TCA_CONFUCIUS_AQM => config.aqm = attribute.flag(),
-            TCA_CONFUCIUS_ECN => config.ecn = attribute.flag(),
-            TCA_CONFUCIUS_NAT => config.nat = attribute.flag(),
-            TCA_CONFUCIUS_SPLIT_GSO => self.split_gso = attribute.flag(),
-            TCA_CONFUCIUS_WASH => self.wash = attribute.flag(),
-            _ => crate::link::parse(link, attribute)?,
-        }
-        Ok(())
-    }
-
-    pub(crate) fn dump(&self, writer: &mut Writer) {
-        let config = &self.config;
-        let flow_mode = match config.flow_mode {
-            FlowMode::Flows => CONFUCIUS_FLOW_FLOWS,
-            FlowMode::DualSrcHost => CONFUCIUS_FLOW_DUAL_SRCHOST,
-            FlowMode::DualDstHost => CONFUCIUS_FLOW_DUAL_DSTHOST,
-            FlowMode::TripleIsolate => CONFUCIUS_FLOW_TRIPLE_ISOLATE,
-        };
-        for (kind, value) in [
-            (TCA_CONFUCIUS_LAMBDA, config.lambda),
-            (TCA_CONFUCIUS_INTERVAL, config.interval_us),
-            (TCA_CONFUCIUS_LIMIT, config.limit),
-            (TCA_CONFUCIUS_BUCKETS, config.buckets),
-            (TCA_CONFUCIUS_MEMLIMIT, config.memlimit),
-            (TCA_CONFUCIUS_GUARD, config.guard.into()),
-            (TCA_CONFUCIUS_AQM, config.aqm.into()),
-            (TCA_CONFUCIUS_ECN, config.ecn.into()),
-            (TCA_CONFUCIUS_SPLIT_GSO, self.split_gso.into()),
-            (TCA_CONFUCIUS_FLOW_MODE, flow_mode),
-            (TCA_CONFUCIUS_NAT, config.nat.into()),
-            (TCA_CONFUCIUS_RTT, config.rtt_us),
-            (TCA_CONFUCIUS_WASH, self.wash.into()),
-            (TCA_CONFUCIUS_RESERVE, config.reserve),
-            (TCA_CONFUCIUS_L4S, config.l4s.into()),
-            (TCA_CONFUCIUS_CE_THRESHOLD, config.ce_threshold_us),
-        ] {
-            writer.put(kind, &value);
-        }
-        crate::link::dump(&self.link, writer);
+pub(crate) fn dump(settings: &Settings, writer: &mut Writer) {
+    let (config, tins) = (&settings.config, &settings.tins);
+    crate::link::dump(&settings.link, writer);
+    for (kind, value) in [
+        (TCA_CONFUCIUS_LAMBDA, config.lambda),
+        (TCA_CONFUCIUS_INTERVAL, config.interval_us),
+        (TCA_CONFUCIUS_LIMIT, config.limit),
+        (TCA_CONFUCIUS_BUCKETS, config.buckets),
+        (TCA_CONFUCIUS_MEMLIMIT, config.memlimit),
+        (TCA_CONFUCIUS_GUARD, config.guard.into()),
+        (TCA_CONFUCIUS_AQM, config.aqm.into()),
+        (TCA_CONFUCIUS_ECN, config.ecn.into()),
+        (TCA_CONFUCIUS_SPLIT_GSO, settings.split_gso.into()),
+        (
+            TCA_CONFUCIUS_FLOW_MODE,
+            number(&ISOLATION, settings.isolation),
+        ),
+        (TCA_CONFUCIUS_NAT, config.nat.into()),
+        (TCA_CONFUCIUS_RTT, config.rtt_us),
+        (TCA_CONFUCIUS_WASH, settings.wash.into()),
+        (TCA_CONFUCIUS_RESERVE, config.reserve),
+        (TCA_CONFUCIUS_L4S, config.l4s.into()),
+        (TCA_CONFUCIUS_CE_THRESHOLD, config.ce_threshold_us),
+        (TCA_CONFUCIUS_DIFFSERV, number(&DIFFSERV, tins.diffserv)),
+        (TCA_CONFUCIUS_FWMARK, tins.fwmark),
+        (
+            TCA_CONFUCIUS_ACK_FILTER,
+            number(&ACK_FILTER, tins.ack_filter),
+        ),
+        (TCA_CONFUCIUS_AUTORATE, tins.autorate.into()),
+    ] {
+        writer.put(kind, &value);
     }
 }

@@ -17,6 +17,8 @@ $(O)/%.so: %.c $(HELPERS) $(HEADERS) Makefile
 	$(CC) -std=gnu11 -Wall -Wextra $(CPPFLAGS) $(CFLAGS) -fPIC -fvisibility=hidden -shared \
 		$(LDFLAGS) -o "$@.$$$$" $< $(HELPERS) && mv "$@.$$$$" "$@"
 
+$(O)/q_confucius_mq.so: q_confucius.c
+
 clean:
 	rm -f $(PLUGINS)
 

@@ -29,10 +29,10 @@ static int add_link(const struct grammar *grammar, struct values *values, const 
 {
 	long long overhead = values->value[TCA_CONFUCIUS_OVERHEAD] + link->overhead;
 
-	if (overhead > CONFUCIUS_OVERHEAD_MAX)
+	if (overhead > CONFUCIUS_OVERHEAD_SUM_MAX)
 		return options_complain(grammar,
-			"\"overhead\" must be from %d to %d, and \"%s\" brings it to %lld",
-			CONFUCIUS_OVERHEAD_MIN, CONFUCIUS_OVERHEAD_MAX, link->word, overhead);
+			"\"overhead\" must add up to at most %d, and \"%s\" brings it to %lld",
+			CONFUCIUS_OVERHEAD_SUM_MAX, link->word, overhead);
 	values_set(values, TCA_CONFUCIUS_OVERHEAD, overhead);
 	if (link->framing != KEEP)
 		values_set(values, TCA_CONFUCIUS_FRAMING, link->framing);

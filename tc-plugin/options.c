@@ -54,6 +54,8 @@ static int take_number(const struct grammar *grammar, const struct number_option
 		return options_complain(grammar, "\"%s\" must be %s from %s to %s, not \"%s\"",
 					option->word, noun, min.chars, max.chars, text);
 	values_set(values, option->attribute, value);
+	if (grammar->number_taken)
+		grammar->number_taken(values, option->attribute);
 	return 2;
 }
 
@@ -148,6 +150,8 @@ void show_number(const struct grammar *grammar, const struct values *values, int
 	print_string(PRINT_FP, NULL, "%s ", quantity_text(option->unit, value).chars);
 	if (option->unit == UNIT_DECIMAL)
 		print_float(PRINT_JSON, option->word, NULL, (double)value / DECIMAL_SCALE);
+	else if (option->unit == UNIT_MASK)
+		print_string(PRINT_JSON, option->word, NULL, quantity_text(UNIT_MASK, value).chars);
 	else if (option->min < 0)
 		print_int(PRINT_JSON, option->word, NULL, value);
 	else

@@ -48,6 +48,8 @@ struct grammar {
 	const struct refusal *refusals;
 	/* Optional, and asked first. Returns how many words it took, or -1 after complaining. */
 	int (*special)(const struct grammar *grammar, struct values *values, int argc, char **argv);
+	/* Optional, and called after each number has been set. */
+	void (*number_taken)(struct values *values, int attribute);
 };
 
 void values_set(struct values *values, int attribute, long long value);

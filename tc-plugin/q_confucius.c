@@ -2,6 +2,7 @@
 /* tc's plugin for the confucius qdisc: see tc-confucius(8). */
 #include <arpa/inet.h>
 #include <ctype.h>
+#include <stdint.h>
 #include <string.h>
 
 #include "link.h"
@@ -10,12 +11,25 @@
 _Static_assert(TCA_CONFUCIUS_MAX < MAX_ATTRIBUTES, "struct values is too small");
 _Static_assert(CONFUCIUS_LAMBDA_SCALE == DECIMAL_SCALE, "lambda is sent as a decimal");
 
+/* q_confucius_mq.c includes this file under another name. */
+#ifndef KIND
+#define KIND "confucius"
+#define QDISC_UTIL confucius_qdisc_util
+#endif
+
+/* tc reads rates as floating point, which is exact up to here: 8,000 Tbit/s. */
+#define ANY_RATE_MAX 1000000000000000
+
 static const char usage[] =
-	"Usage: ... confucius [ bandwidth RATE | unlimited* ] [ ingress | egress* ]\n"
+	"Usage: ... " KIND " [ bandwidth RATE | unlimited* ] [ autorate-ingress ]\n"
+	"         [ ingress | egress* ]\n"
 	"         [ overhead BYTES | LINK... | conservative | raw* ] [ mpu BYTES ]\n"
 	"         [ atm | ptm | noatm* ] [ split-gso* | no-split-gso ]\n"
-	"         [ flows | dual-srchost | dual-dsthost | triple-isolate* ]\n"
-	"         [ nat | nonat* ] [ wash | nowash* ] [ besteffort* ]\n"
+	"         [ flows | dual-srchost | dual-dsthost | triple-isolate* |\n"
+	"           srchost | dsthost | hosts | flowblind ] [ nat | nonat* ]\n"
+	"         [ besteffort* | diffserv3 | diffserv4 | diffserv8 | precedence ]\n"
+	"         [ fwmark MASK ] [ wash | nowash* ]\n"
+	"         [ ack-filter | ack-filter-aggressive | no-ack-filter* ]\n"
 	"         [ rtt TIME | datacentre | lan | metro | regional | internet* |\n"
 	"           oceanic | satellite | interplanetary ]\n"
 	"         [ limit PACKETS ] [ memlimit BYTES ] [ buckets FLOWS ]\n"
@@ -31,13 +45,15 @@ static const char usage[] =
 	{ word, TCA_CONFUCIUS_##name, unit, CONFUCIUS_##name##_MIN, CONFUCIUS_##name##_MAX }
 
 static const struct number_option numbers[] = {
-	LINK_NUMBERS,
+	{ "bandwidth", TCA_CONFUCIUS_BANDWIDTH, UNIT_RATE, 0, ANY_RATE_MAX },
+	FRAMING_NUMBERS,
 	RANGED("lambda", LAMBDA, UNIT_DECIMAL),
 	RANGED("interval", INTERVAL, UNIT_TIME),
 	RANGED("limit", LIMIT, UNIT_PACKETS),
 	RANGED("buckets", BUCKETS, UNIT_COUNT),
-	RANGED("memlimit", MEMLIMIT, UNIT_SIZE),
-	RANGED("rtt", RTT, UNIT_TIME),
+	{ "memlimit", TCA_CONFUCIUS_MEMLIMIT, UNIT_SIZE, 0, UINT32_MAX },
+	{ "rtt", TCA_CONFUCIUS_RTT, UNIT_TIME, 0, UINT32_MAX },
+	{ "fwmark", TCA_CONFUCIUS_FWMARK, UNIT_MASK, 0, UINT32_MAX },
 	RANGED("reserve", RESERVE, UNIT_PERCENT),
 	RANGED("ce_threshold", CE_THRESHOLD, UNIT_TIME),
 	{ 0 },
@@ -59,6 +75,10 @@ static const struct keyword keywords[] = {
 	{ "dual-srchost", TCA_CONFUCIUS_FLOW_MODE, CONFUCIUS_FLOW_DUAL_SRCHOST },
 	{ "dual-dsthost", TCA_CONFUCIUS_FLOW_MODE, CONFUCIUS_FLOW_DUAL_DSTHOST },
 	{ "triple-isolate", TCA_CONFUCIUS_FLOW_MODE, CONFUCIUS_FLOW_TRIPLE_ISOLATE },
+	{ "flowblind", TCA_CONFUCIUS_FLOW_MODE, CONFUCIUS_FLOW_BLIND },
+	{ "srchost", TCA_CONFUCIUS_FLOW_MODE, CONFUCIUS_FLOW_SRCHOST },
+	{ "dsthost", TCA_CONFUCIUS_FLOW_MODE, CONFUCIUS_FLOW_DSTHOST },
+	{ "hosts", TCA_CONFUCIUS_FLOW_MODE, CONFUCIUS_FLOW_HOSTS },
 	{ "datacentre", TCA_CONFUCIUS_RTT, 100 },
 	{ "lan", TCA_CONFUCIUS_RTT, 1000 },
 	{ "metro", TCA_CONFUCIUS_RTT, 10000 },
@@ -67,33 +87,21 @@ static const struct keyword keywords[] = {
 	{ "oceanic", TCA_CONFUCIUS_RTT, 300000 },
 	{ "satellite", TCA_CONFUCIUS_RTT, 1000000 },
 	{ "interplanetary", TCA_CONFUCIUS_RTT, 1000000000 },
-	{ "besteffort", 0, 0 },
-	{ "no-ack-filter", 0, 0 },
+	{ "besteffort", TCA_CONFUCIUS_DIFFSERV, CONFUCIUS_DIFFSERV_BESTEFFORT },
+	{ "diffserv3", TCA_CONFUCIUS_DIFFSERV, CONFUCIUS_DIFFSERV_3 },
+	{ "diffserv4", TCA_CONFUCIUS_DIFFSERV, CONFUCIUS_DIFFSERV_4 },
+	{ "diffserv", TCA_CONFUCIUS_DIFFSERV, CONFUCIUS_DIFFSERV_4 },
+	{ "diffserv8", TCA_CONFUCIUS_DIFFSERV, CONFUCIUS_DIFFSERV_8 },
+	{ "precedence", TCA_CONFUCIUS_DIFFSERV, CONFUCIUS_DIFFSERV_PRECEDENCE },
+	{ "no-ack-filter", TCA_CONFUCIUS_ACK_FILTER, CONFUCIUS_ACK_FILTER_OFF },
+	{ "ack-filter", TCA_CONFUCIUS_ACK_FILTER, CONFUCIUS_ACK_FILTER_ON },
+	{ "ack-filter-aggressive", TCA_CONFUCIUS_ACK_FILTER, CONFUCIUS_ACK_FILTER_AGGRESSIVE },
+	{ "autorate-ingress", TCA_CONFUCIUS_AUTORATE, 1 },
+	{ "via-ethernet", 0, 0 },
 	{ 0 },
 };
 
-#define NO_LABELS "Confucius trusts no labels, and finds calls by how they send. "
-#define NO_DIFFSERV NO_LABELS "Type \"besteffort\" instead, or leave it out."
-#define NO_ACK_FILTER "no ACK is dropped as redundant. Type \"no-ack-filter\" instead, or leave it out."
-#define PER_FLOW "every flow has its own queue. "
-
 static const struct refusal refusals[] = {
-	/* cake's */
-	{ "diffserv", NO_DIFFSERV },
-	{ "diffserv3", NO_DIFFSERV },
-	{ "diffserv4", NO_DIFFSERV },
-	{ "diffserv8", NO_DIFFSERV },
-	{ "precedence", NO_DIFFSERV },
-	{ "fwmark", NO_LABELS "Leave it and its mask out." },
-	{ "ack-filter", NO_ACK_FILTER },
-	{ "ack-filter-aggressive", NO_ACK_FILTER },
-	{ "flowblind", PER_FLOW "Type \"flows\" instead." },
-	{ "srchost", PER_FLOW "Type \"dual-srchost\" instead." },
-	{ "dsthost", PER_FLOW "Type \"dual-dsthost\" instead." },
-	{ "hosts", PER_FLOW "Type \"triple-isolate\" instead." },
-	{ "autorate-ingress", "the link's rate is not estimated. Type \"bandwidth RATE\" instead; "
-			      "a script may change it many times a second." },
-	{ "via-ethernet", "the Ethernet header is always allowed for. Leave it out." },
 	/* fq_codel's */
 	{ "target", "the AQM's target follows the round trip. Type \"rtt TIME\" instead." },
 	{ "memory_limit", "it has another name here. Type \"memlimit BYTES\" instead." },
@@ -109,16 +117,31 @@ static int special(const struct grammar *grammar, struct values *values, int arg
 		return options_complain(grammar,
 			"\"flows\" takes no value. To size the flow table, type \"buckets %s\" instead.",
 			argv[1]);
+	if (!strcmp(*argv, "bandwidth") || !strcmp(*argv, "unlimited"))
+		values_set(values, TCA_CONFUCIUS_AUTORATE, 0);
 	return link_word(grammar, values, argc, argv);
 }
 
+/* As in cake, a zero takes back what the line has said of that option so far. */
+static void number_taken(struct values *values, int attribute)
+{
+	switch (attribute) {
+	case TCA_CONFUCIUS_BANDWIDTH:
+	case TCA_CONFUCIUS_MEMLIMIT:
+	case TCA_CONFUCIUS_RTT:
+	case TCA_CONFUCIUS_FWMARK:
+		values->has[attribute] = values->value[attribute];
+	}
+}
+
 static const struct grammar grammar = {
-	.kind = "confucius",
+	.kind = KIND,
 	.usage = usage,
 	.numbers = numbers,
 	.keywords = keywords,
 	.refusals = refusals,
 	.special = special,
+	.number_taken = number_taken,
 };
 
 static int parse_options(const struct qdisc_util *qu, int argc, char **argv, struct nlmsghdr *n,
@@ -130,6 +153,9 @@ static int parse_options(const struct qdisc_util *qu, int argc, char **argv, str
 	if (options_parse(&grammar, &values, argc, argv))
 		return -1;
 	link_finish(&values);
+	/* A bandwidth implies it, and a module from before an upgrade would refuse it. */
+	if (values.has[TCA_CONFUCIUS_BANDWIDTH] && !values.value[TCA_CONFUCIUS_AUTORATE])
+		values.has[TCA_CONFUCIUS_AUTORATE] = false;
 	return options_send(&grammar, &values, n);
 }
 
@@ -137,6 +163,25 @@ static int parse_options(const struct qdisc_util *qu, int argc, char **argv, str
 static bool is_shown(const struct values *values, int attribute, long long usual)
 {
 	return is_json_context() || values->value[attribute] != usual;
+}
+
+/* In JSON, these have cake's keys and values. */
+static void show_tin_options(const struct values *values)
+{
+	static const char *const filters[] = { "disabled", "enabled", "aggressive" };
+	unsigned long long filter = values->value[TCA_CONFUCIUS_ACK_FILTER];
+
+	if (values->value[TCA_CONFUCIUS_AUTORATE])
+		show_choice(&grammar, values, TCA_CONFUCIUS_AUTORATE, "autorate");
+	if (is_shown(values, TCA_CONFUCIUS_DIFFSERV, CONFUCIUS_DIFFSERV_BESTEFFORT))
+		show_choice(&grammar, values, TCA_CONFUCIUS_DIFFSERV, "diffserv");
+	if (is_shown(values, TCA_CONFUCIUS_FWMARK, 0))
+		show_number(&grammar, values, TCA_CONFUCIUS_FWMARK);
+	if (is_json_context() && values->has[TCA_CONFUCIUS_ACK_FILTER])
+		print_string(PRINT_JSON, "ack-filter", NULL,
+			     filter < COUNT_OF(filters) ? filters[filter] : "unknown");
+	else if (filter)
+		show_choice(&grammar, values, TCA_CONFUCIUS_ACK_FILTER, "ack-filter");
 }
 
 static int print_options(const struct qdisc_util *qu, FILE *f, struct rtattr *options)
@@ -167,6 +212,7 @@ static int print_options(const struct qdisc_util *qu, FILE *f, struct rtattr *op
 		show_flag(&grammar, &values, TCA_CONFUCIUS_L4S, "l4s");
 	if (is_shown(&values, TCA_CONFUCIUS_CE_THRESHOLD, 1000))
 		show_number(&grammar, &values, TCA_CONFUCIUS_CE_THRESHOLD);
+	show_tin_options(&values);
 	return 0;
 }
 
@@ -189,6 +235,22 @@ static void print_class_stats(__u32 class, const struct tc_confucius_class_stats
 	stat_count("sent_bytes", stats->sent_bytes);
 	stat_count("drops", stats->drops);
 	stat_count("marks", stats->marks);
+	close_json_object();
+}
+
+static void print_tin_stats(__u32 tin, const struct tc_confucius_tin_stats *stats)
+{
+	open_json_object(NULL);
+	stats_line();
+	stat_count("tin", tin + 1);
+	stat_rate("threshold", stats->threshold);
+	stat_count("protected_flows", stats->protected_flows);
+	stat_bytes("backlog", stats->backlog);
+	stat_time("delay", "delay_us", stats->delay_us);
+	stat_count("sent_bytes", stats->sent_bytes);
+	stat_count("drops", stats->drops);
+	stat_count("marks", stats->marks);
+	stat_count("ack_drops", stats->ack_drops);
 	close_json_object();
 }
 
@@ -220,10 +282,17 @@ static void print_qdisc_stats(const struct rtattr *xstats)
 	stat_count("ecn_marks", stats.ecn_marks);
 	stat_count("l4s_marks", stats.l4s_marks);
 	stat_count("backlogged_flows", stats.backlogged_flows);
+	if (is_json_context() || stats.ack_drops)
+		stat_count("ack_drops", stats.ack_drops);
 
 	open_json_array(PRINT_JSON, "classes");
 	for (__u32 class = 0; class < CONFUCIUS_CLASSES; class++)
 		print_class_stats(class, &stats.classes[class]);
+	close_json_array(PRINT_JSON, NULL);
+
+	open_json_array(PRINT_JSON, "tins");
+	for (__u32 tin = 0; tin < stats.tin_count && tin < CONFUCIUS_TINS; tin++)
+		print_tin_stats(tin, &stats.tins[tin]);
 	close_json_array(PRINT_JSON, NULL);
 }
 
@@ -270,6 +339,8 @@ static void print_flow_stats(const struct rtattr *xstats)
 	if (flow.ip_version == 4 || flow.ip_version == 6)
 		print_endpoints(&flow);
 	stat_word("reason", "reason", reason_name(flow.reason));
+	if (flow.tin)
+		stat_count("tin", flow.tin);
 }
 
 static int print_stats(const struct qdisc_util *qu, FILE *f, struct rtattr *xstats)
@@ -287,8 +358,8 @@ static int print_stats(const struct qdisc_util *qu, FILE *f, struct rtattr *xsta
 	return 0;
 }
 
-EXPORTED struct qdisc_util confucius_qdisc_util = {
-	.id = "confucius",
+EXPORTED struct qdisc_util QDISC_UTIL = {
+	.id = KIND,
 	.parse_qopt = parse_options,
 	.print_qopt = print_options,
 	.print_xstats = print_stats,

@@ -59,7 +59,9 @@ static int special(const struct grammar *grammar, struct values *values, int arg
 	return 2;
 }
 
-static const struct grammar grammar = { "csaqm", usage, numbers, keywords, refusals, special };
+static const struct grammar grammar = {
+	"csaqm", usage, numbers, keywords, refusals, special, NULL
+};
 
 static int parse_options(const struct qdisc_util *qu, int argc, char **argv, struct nlmsghdr *n,
 			 const char *dev)

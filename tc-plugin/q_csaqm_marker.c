@@ -106,7 +106,9 @@ static int special(const struct grammar *grammar, struct values *values, int arg
 	return 2;
 }
 
-static const struct grammar grammar = { "csaqm_marker", usage, numbers, keywords, NULL, special };
+static const struct grammar grammar = {
+	"csaqm_marker", usage, numbers, keywords, NULL, special, NULL
+};
 
 static bool is_custom(const struct values *values)
 {

@@ -25,6 +25,7 @@ static double suffix_value(enum unit unit, const char *suffix)
 
 	switch (unit) {
 	case UNIT_COUNT:
+	case UNIT_MASK:
 	case UNIT_PERCENT:
 		return !*suffix;
 	case UNIT_PACKETS:
@@ -45,7 +46,7 @@ bool quantity_parse(enum unit unit, const char *text, long long min, long long m
 		    long long *value)
 {
 	char *suffix;
-	double number = strtod(text, &suffix);
+	double number = unit == UNIT_MASK ? strtoll(text, &suffix, 0) : strtod(text, &suffix);
 	double scale = suffix_value(unit, suffix);
 	long long rounded;
 
@@ -59,7 +60,8 @@ bool quantity_parse(enum unit unit, const char *text, long long min, long long m
 	if ((unit == UNIT_COUNT || unit == UNIT_PACKETS || unit == UNIT_PERCENT) &&
 	    (double)rounded != number)
 		return false;
-	*value = rounded;
+	/* Less than one of the unit is none to tc, and so to cake. */
+	*value = min == 0 && number < 1 ? 0 : rounded;
 	return true;
 }
 
@@ -103,6 +105,9 @@ struct text quantity_text(enum unit unit, long long value)
 		return with_suffix(value * 8ULL, 1000, rates);
 	case UNIT_DECIMAL:
 		return decimal(value);
+	case UNIT_MASK:
+		snprintf(text.chars, sizeof(text.chars), "%#llx", value);
+		return text;
 	default:
 		snprintf(text.chars, sizeof(text.chars), "%lld", value);
 		return text;
@@ -115,6 +120,7 @@ const char *quantity_noun(enum unit unit)
 		[UNIT_COUNT] = "a whole number",
 		[UNIT_PACKETS] = "a number of packets",
 		[UNIT_PERCENT] = "a whole percentage",
+		[UNIT_MASK] = "a mask",
 		[UNIT_TIME] = "a time",
 		[UNIT_SIZE] = "a size",
 		[UNIT_RATE] = "a rate",

@@ -9,6 +9,7 @@ enum unit {
 	UNIT_COUNT,	/* a whole number, which may be negative */
 	UNIT_PACKETS,	/* a whole number, which may end in "p" as other qdiscs show it */
 	UNIT_PERCENT,	/* a whole number, which may end in "%" */
+	UNIT_MASK,	/* bits, written as in C: 0xff, 0377 or 255 */
 	UNIT_TIME,	/* microseconds */
 	UNIT_SIZE,	/* bytes */
 	UNIT_RATE,	/* bytes per second; the one unit that takes 64 bits in netlink */

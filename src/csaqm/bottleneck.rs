@@ -12,8 +12,14 @@ use crate::sched::csaqm::queue::{Config, Csaqm};
 use crate::sched::packet::{DropReason, Packet};
 use crate::sched::shaper::{Link, Shaper};
 
+const BANDWIDTH: &core::ffi::CStr = c"bandwidth must be from 8Kbit to 400Gbit, or unlimited";
+
 #[rustfmt::skip]
 const POLICY: &[Rule] = &[
+    // `check` holds it to its least, since a policy's range can have no gap.
+    Rule::u64(TCA_CONFUCIUS_BANDWIDTH, 0..=CONFUCIUS_BANDWIDTH_MAX, BANDWIDTH),
+    Rule::u32(TCA_CONFUCIUS_MEMLIMIT, CONFUCIUS_MEMLIMIT_MIN..=CONFUCIUS_MEMLIMIT_MAX,
+        c"memlimit must be from 16Kb to 1Gb"),
     Rule::u32(TCA_CSAQM_THRESHOLD, CSAQM_THRESHOLD_MIN..=CSAQM_THRESHOLD_MAX,
         c"threshold must be from 100us to 10s"),
     // `check` holds it to the threshold, and so to its least.
@@ -73,6 +79,8 @@ impl Qdisc for Bottleneck {
     fn check(Settings { config, link, .. }: &Settings) -> Result<(), Error> {
         if (1..config.threshold_us).contains(&config.max_delay_us) {
             Err(Error::invalid(c"maxdelay must not be below the threshold"))
+        } else if (1..CONFUCIUS_BANDWIDTH_MIN.into()).contains(&link.rate) {
+            Err(Error::invalid(BANDWIDTH))
         } else if link.ingress {
             Err(Error::invalid(c"csaqm has no ingress mode"))
         } else {

@@ -14,9 +14,9 @@ use super::kernel::prelude::{Error as Errno, KVBox};
 use super::ledger::Disposal;
 use super::{
     policy, try_init, Attributes, Error, KernelMemory, Ledger, Next, Owned, Plain, Qdisc, Rule,
-    Skb, Writer,
+    Site, Skb, Writer,
 };
-use crate::sched::packet::{Held, Packet};
+use crate::sched::packet::{Held, Memory, Packet};
 use core::ffi::{c_int, c_ulong, c_void};
 use core::marker::PhantomData;
 use core::ptr;
@@ -27,6 +27,12 @@ const NET_XMIT_CN: c_int = 2;
 
 /// A class's number has 16 bits, and 0 is the qdisc's own.
 const MAX_CLASSES: u32 = 0xffff;
+
+/// As in cake, a filter chooses among so many flows and hosts, and a higher number chooses nothing.
+const MAX_CHOICE: u32 = 1024;
+
+const TCA_OPTIONS: u32 = 2;
+const TCA_STATS_APP: u32 = 4;
 
 const RETIRED: Error = Error::invalid(c"The qdisc has failed and is now a FIFO; delete it");
 
@@ -52,7 +58,12 @@ fn growth(from: Held, to: Held) -> (c_int, c_int) {
 #[inline(always)]
 unsafe fn instance<'a, Q>(sch: *mut Sch) -> Option<&'a mut Instance<Q>> {
     // SAFETY: The pointer is null, or was set by `init` to an instance that lives until `free`.
-    unsafe { (*bindings::rq_state(sch)).cast::<Instance<Q>>().as_mut() }
+    unsafe {
+        (*bindings::rq_anchor(sch))
+            .state
+            .cast::<Instance<Q>>()
+            .as_mut()
+    }
 }
 
 /// Drops the state of a qdisc, and with it any packets that are still in its queues.
@@ -65,7 +76,7 @@ unsafe fn instance<'a, Q>(sch: *mut Sch) -> Option<&'a mut Instance<Q>> {
 unsafe fn free<Q>(sch: *mut Sch) {
     // SAFETY: The pointer is null, or came from `into_raw` in `init` and is not used again.
     unsafe {
-        let state = bindings::rq_state(sch).replace(ptr::null_mut());
+        let state = core::mem::replace(&mut (*bindings::rq_anchor(sch)).state, ptr::null_mut());
         if !state.is_null() {
             drop(KVBox::from_raw(state.cast::<Instance<Q>>()));
         }
@@ -118,18 +129,56 @@ unsafe fn report_drops(sch: *mut Sch, (packets, bytes): (c_int, c_int)) {
     }
 }
 
+/// Runs the filters. Gives the host and the flow that they chose, as the halves of a class; or, if
+/// they took the packet, what `enqueue` is to return.
+///
+/// # Safety
+///
+/// The arguments are those of `enqueue`.
+#[inline(never)]
+unsafe fn filter(
+    skb: *mut sk_buff,
+    sch: *mut Sch,
+    to_free: *mut *mut sk_buff,
+) -> Result<u32, c_int> {
+    let mut class = 0;
+    let valid = |number: u32| if number <= MAX_CHOICE { number } else { 0 };
+    // SAFETY: The caller vouches for the pointers.
+    match unsafe { bindings::rq_filters_run(skb, sch, to_free, &mut class) } {
+        0 => Ok(valid(class >> 16) << 16 | valid(class & 0xffff)),
+        verdict => Err(verdict),
+    }
+}
+
 unsafe extern "C" fn enqueue<Q: Qdisc>(
     skb: *mut sk_buff,
     sch: *mut Sch,
     to_free: *mut *mut sk_buff,
 ) -> c_int {
-    // SAFETY: The kernel holds the lock.
-    let Some(Instance { held, qdisc }) = (unsafe { instance::<Q>(sch) }) else {
+    // SAFETY: The private area lives as long as the qdisc. Filters come and go without the lock,
+    // so this is only a hint, which `filter` checks.
+    let (state, has_filters) = unsafe {
+        let anchor = bindings::rq_anchor(sch);
+        (
+            (*anchor).state,
+            !(&raw const (*anchor).filters).read_volatile().is_null(),
+        )
+    };
+    let mut class = 0;
+    if Q::TAKES_FILTERS && has_filters {
+        // SAFETY: These are the kernel's own arguments.
+        match unsafe { filter(skb, sch, to_free) } {
+            Ok(chosen) => class = chosen,
+            Err(verdict) => return verdict,
+        }
+    }
+    // SAFETY: As in `instance`; the kernel holds the lock.
+    let Some(Instance { held, qdisc }) = (unsafe { state.cast::<Instance<Q>>().as_mut() }) else {
         // SAFETY: These are the kernel's own arguments.
         return unsafe { bindings::rq_fifo_enqueue(skb, sch, to_free) };
     };
     // SAFETY: The kernel gives us the packet.
-    let skb = unsafe { Skb::adopt(skb) };
+    let skb = unsafe { Skb::adopt(skb, class) };
     let (size, before) = (skb.size() as c_int, *held);
     held.add(skb.size());
     // SAFETY: The kernel holds the lock, and frees its list afterwards.
@@ -236,6 +285,8 @@ unsafe fn parse<Q: Qdisc>(
     for attribute in attributes.filter(|each| Rule::find(Q::POLICY, each.kind).is_some()) {
         Q::parse(settings, attribute)?;
     }
+    // SAFETY: The caller vouches for `sch`.
+    Q::complete(settings, &unsafe { Site::of(sch) });
     Q::check(settings)
 }
 
@@ -264,8 +315,13 @@ unsafe extern "C" fn init<Q: Qdisc>(
         let created = parse::<Q>(sch, &mut settings, options, extack)
             .and_then(|()| create::<Q>(&settings, &KernelMemory::new()));
         match created {
-            Ok(Owned(instance)) => *bindings::rq_state(sch) = KVBox::into_raw(instance).cast(),
+            Ok(Owned(instance)) => {
+                (*bindings::rq_anchor(sch)).state = KVBox::into_raw(instance).cast()
+            }
             Err(error) => return error.report(extack),
+        }
+        if Q::TAKES_FILTERS {
+            return bindings::rq_filters_init(sch, extack);
         }
     }
     0
@@ -301,26 +357,66 @@ unsafe fn apply<Q: Qdisc>(
     Ok(())
 }
 
+/// Changes qdiscs that have the same settings: all of them, or none. `spares` has one for each.
+///
+/// # Safety
+///
+/// Each is a `Q`. The caller holds RTNL and may sleep. The other pointers are valid or null.
+#[inline(never)]
+unsafe fn change_all<Q: Qdisc>(
+    qdiscs: &[*mut Sch],
+    spares: &mut [Q::Spare],
+    options: *mut nlattr,
+    extack: *mut netlink_ext_ack,
+) -> Result<(), Error> {
+    let &first = qdiscs.first().ok_or(RETIRED)?;
+    // SAFETY: RTNL keeps the settings as they are between our locks. Outside them we may sleep.
+    unsafe {
+        let old = locked(first, |qdisc: &mut Q| qdisc.settings()).ok_or(RETIRED)?;
+        let mut new = old;
+        parse::<Q>(first, &mut new, options, extack)?;
+        for spare in &mut *spares {
+            *spare = Q::prepare(&old, &new, &KernelMemory::new())?;
+        }
+        qdiscs.iter().zip(spares).try_for_each(|(&sch, spare)| {
+            let mut dropped = ptr::null_mut();
+            bindings::rq_lock(sch);
+            let result = apply::<Q>(sch, &new, spare, &mut dropped);
+            bindings::rq_unlock(sch);
+            bindings::rq_free_excess(dropped);
+            result
+        })
+    }
+}
+
 unsafe extern "C" fn change<Q: Qdisc>(
     sch: *mut Sch,
     options: *mut nlattr,
     extack: *mut netlink_ext_ack,
 ) -> c_int {
-    // SAFETY: The kernel holds RTNL, which also keeps the settings as they are between our locks.
-    // Outside them we may sleep. The other pointers are valid or null.
-    let attempt = || unsafe {
-        let old = locked(sch, |qdisc: &mut Q| qdisc.settings()).ok_or(RETIRED)?;
-        let (mut new, mut dropped) = (old, ptr::null_mut());
-        parse::<Q>(sch, &mut new, options, extack)?;
-        let mut spare = Q::prepare(&old, &new, &KernelMemory::new())?;
-        bindings::rq_lock(sch);
-        let result = apply::<Q>(sch, &new, &mut spare, &mut dropped);
-        bindings::rq_unlock(sch);
-        bindings::rq_free_excess(dropped);
-        result
-    };
-    // SAFETY: `extack` is valid or null.
-    attempt().map_or_else(|error| unsafe { error.report(extack) }, |()| 0)
+    // SAFETY: The kernel holds RTNL, and the other pointers are valid or null.
+    unsafe {
+        let result = change_all::<Q>(&[sch], &mut [Q::Spare::default()], options, extack);
+        result.map_or_else(|error| error.report(extack), |()| 0)
+    }
+}
+
+unsafe extern "C" fn change_queues<Q: Qdisc>(
+    queues: *const *mut Sch,
+    count: u32,
+    options: *mut nlattr,
+    extack: *mut netlink_ext_ack,
+) -> c_int {
+    // SAFETY: As in `change`; and the root gives an array of so many qdiscs, each a `Q`.
+    unsafe {
+        let queues = core::slice::from_raw_parts(queues, count as usize);
+        let spares = KernelMemory::new()
+            .array(queues.len())
+            .ok_or(Error::NO_MEMORY);
+        let result =
+            spares.and_then(|mut spares| change_all::<Q>(queues, &mut spares, options, extack));
+        result.map_or_else(|error| error.report(extack), |()| 0)
+    }
 }
 
 unsafe extern "C" fn reset<Q: Qdisc>(sch: *mut Sch) {
@@ -341,6 +437,8 @@ unsafe extern "C" fn destroy<Q: Qdisc>(sch: *mut Sch) {
     // SAFETY: The qdisc is out of use, and `init` has set its timer up.
     unsafe {
         bindings::rq_timer_cancel(sch);
+        bindings::rq_filters_destroy(sch);
+        bindings::rq_common_leave(sch);
         free::<Q>(sch);
     }
 }
@@ -350,7 +448,7 @@ unsafe extern "C" fn dump<Q: Qdisc>(sch: *mut Sch, message: *mut sk_buff) -> c_i
     unsafe {
         let settings = locked(sch, |qdisc: &mut Q| qdisc.settings());
         settings.map_or(0, |settings| {
-            Writer::options(message, |writer| Q::dump(&settings, writer))
+            Writer::write(message, TCA_OPTIONS, |writer| Q::dump(&settings, writer))
         })
     }
 }
@@ -369,9 +467,24 @@ unsafe fn put_stats<S: Plain>(dump: *mut gnet_dump, stats: &S) -> c_int {
     }
 }
 
+/// # Safety
+///
+/// As for `put_stats`.
+unsafe fn write_stats(dump: *mut gnet_dump, fill: impl FnOnce(&mut Writer)) -> c_int {
+    // SAFETY: The caller vouches for `dump`, whose message nobody else writes to meanwhile.
+    unsafe { Writer::write(bindings::rq_stats_message(dump), TCA_STATS_APP, fill) }
+}
+
 unsafe extern "C" fn dump_stats<Q: Qdisc>(sch: *mut Sch, dump: *mut gnet_dump) -> c_int {
-    // SAFETY: The kernel holds RTNL, and `dump` is in progress.
-    unsafe { locked(sch, Q::stats).map_or(0, |stats| put_stats(dump, &stats)) }
+    // SAFETY: The kernel holds RTNL, and `dump` is in progress. Writing to it never sleeps.
+    unsafe {
+        if Q::HAS_WRITE_STATS {
+            return write_stats(dump, |writer| {
+                locked(sch, |qdisc: &mut Q| qdisc.write_stats(writer));
+            });
+        }
+        locked(sch, Q::stats).map_or(0, |stats| put_stats(dump, &stats))
+    }
 }
 
 unsafe extern "C" fn walk<Q: Qdisc>(sch: *mut Sch, walker: *mut qdisc_walker) {
@@ -399,10 +512,23 @@ unsafe extern "C" fn dump_class_stats<Q: Qdisc>(
             return 0;
         };
         match bindings::rq_class_queue_put(dump, view.held.packets, view.held.bytes) {
+            0 if Q::HAS_WRITE_CLASS_STATS => {
+                write_stats(dump, |writer| Q::write_class_stats(&view.stats, writer))
+            }
             0 => put_stats(dump, &view.stats),
             error => error,
         }
     }
+}
+
+const fn id(name: &str) -> [u8; 16] {
+    assert!(name.len() < 16, "a qdisc's name has at most 15 bytes");
+    let (mut id, mut at) = ([0; 16], 0);
+    while at < name.len() {
+        id[at] = name.as_bytes()[at];
+        at += 1;
+    }
+    id
 }
 
 /// A qdisc that the kernel knows by name, until this is dropped.
@@ -420,13 +546,13 @@ unsafe impl<Q> Sync for Registration<Q> {}
 impl<Q: Qdisc> Registration<Q> {
     /// Registers `Q` for this module.
     pub(crate) fn new() -> Result<Self, Errno> {
-        const { assert!(Q::NAME.len() < 16, "a qdisc's name has at most 15 bytes") };
-        let mut id = [0; 16];
-        for (to, from) in id.iter_mut().zip(Q::NAME.bytes()) {
-            *to = from;
-        }
+        const { assert!(Q::HAS_CLASS || !Q::TAKES_FILTERS) };
         let kind = bindings::rq_kind {
-            id,
+            id: const { id(Q::NAME) },
+            multiqueue_id: const { id(Q::MULTIQUEUE_NAME) },
+            takes_filters: Q::TAKES_FILTERS.into(),
+            stands_in: Q::STANDS_IN.into(),
+            change_queues: (!Q::MULTIQUEUE_NAME.is_empty()).then_some(change_queues::<Q>),
             rule: Some(policy::rule::<Q>),
             enqueue: Some(enqueue::<Q>),
             dequeue: Some(dequeue::<Q>),

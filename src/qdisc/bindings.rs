@@ -18,6 +18,7 @@ pub const CONFUCIUS_BANDWIDTH_MIN: u32 = 1000;
 pub const CONFUCIUS_BANDWIDTH_MAX: u64 = 50000000000;
 pub const CONFUCIUS_OVERHEAD_MIN: i32 = -64;
 pub const CONFUCIUS_OVERHEAD_MAX: u32 = 256;
+pub const CONFUCIUS_OVERHEAD_SUM_MAX: u32 = 32767;
 pub const CONFUCIUS_MPU_MAX: u32 = 256;
 pub const CONFUCIUS_RTT_MIN: u32 = 100;
 pub const CONFUCIUS_RTT_MAX: u32 = 3600000000;
@@ -25,6 +26,54 @@ pub const CONFUCIUS_RESERVE_MIN: u32 = 0;
 pub const CONFUCIUS_RESERVE_MAX: u32 = 90;
 pub const CONFUCIUS_CE_THRESHOLD_MIN: u32 = 1;
 pub const CONFUCIUS_CE_THRESHOLD_MAX: u32 = 1000000;
+pub const CONFUCIUS_TINS: u32 = 8;
+pub const TCA_CAKE_STATS_CONFUCIUS_FLOW: u32 = 4096;
+pub const CAKE_BASE_RATE64: u32 = 2;
+pub const CAKE_DIFFSERV_MODE: u32 = 3;
+pub const CAKE_ATM: u32 = 4;
+pub const CAKE_FLOW_MODE: u32 = 5;
+pub const CAKE_OVERHEAD: u32 = 6;
+pub const CAKE_RTT: u32 = 7;
+pub const CAKE_TARGET: u32 = 8;
+pub const CAKE_AUTORATE: u32 = 9;
+pub const CAKE_MEMORY: u32 = 10;
+pub const CAKE_NAT: u32 = 11;
+pub const CAKE_RAW: u32 = 12;
+pub const CAKE_WASH: u32 = 13;
+pub const CAKE_MPU: u32 = 14;
+pub const CAKE_INGRESS: u32 = 15;
+pub const CAKE_ACK_FILTER: u32 = 16;
+pub const CAKE_SPLIT_GSO: u32 = 17;
+pub const CAKE_FWMARK: u32 = 18;
+pub const CAKE_STATS_CAPACITY_ESTIMATE64: u32 = 2;
+pub const CAKE_STATS_MEMORY_LIMIT: u32 = 3;
+pub const CAKE_STATS_MEMORY_USED: u32 = 4;
+pub const CAKE_STATS_AVG_NETOFF: u32 = 5;
+pub const CAKE_STATS_MIN_NETLEN: u32 = 6;
+pub const CAKE_STATS_MAX_NETLEN: u32 = 7;
+pub const CAKE_STATS_MIN_ADJLEN: u32 = 8;
+pub const CAKE_STATS_MAX_ADJLEN: u32 = 9;
+pub const CAKE_STATS_TIN_STATS: u32 = 10;
+pub const CAKE_TIN_SENT_PACKETS: u32 = 2;
+pub const CAKE_TIN_SENT_BYTES64: u32 = 3;
+pub const CAKE_TIN_DROPPED_PACKETS: u32 = 4;
+pub const CAKE_TIN_ACKS_DROPPED_PACKETS: u32 = 6;
+pub const CAKE_TIN_ECN_MARKED_PACKETS: u32 = 8;
+pub const CAKE_TIN_BACKLOG_BYTES: u32 = 11;
+pub const CAKE_TIN_THRESHOLD_RATE64: u32 = 12;
+pub const CAKE_TIN_TARGET_US: u32 = 13;
+pub const CAKE_TIN_INTERVAL_US: u32 = 14;
+pub const CAKE_TIN_WAY_INDIRECT_HITS: u32 = 15;
+pub const CAKE_TIN_WAY_MISSES: u32 = 16;
+pub const CAKE_TIN_WAY_COLLISIONS: u32 = 17;
+pub const CAKE_TIN_PEAK_DELAY_US: u32 = 18;
+pub const CAKE_TIN_AVG_DELAY_US: u32 = 19;
+pub const CAKE_TIN_BASE_DELAY_US: u32 = 20;
+pub const CAKE_TIN_SPARSE_FLOWS: u32 = 21;
+pub const CAKE_TIN_BULK_FLOWS: u32 = 22;
+pub const CAKE_TIN_UNRESPONSIVE_FLOWS: u32 = 23;
+pub const CAKE_TIN_MAX_SKBLEN: u32 = 24;
+pub const CAKE_TIN_FLOW_QUANTUM: u32 = 25;
 pub const CSAQM_THRESHOLD_MIN: u32 = 100;
 pub const CSAQM_THRESHOLD_MAX: u32 = 10000000;
 pub const CSAQM_MAX_DELAY_MIN: u32 = 100;
@@ -38,6 +87,7 @@ pub const CSAQM_WINDOW_MIN: u32 = 1000;
 pub const CSAQM_WINDOW_MAX: u32 = 1000000;
 pub const CSAQM_BUCKETS_MIN: u32 = 8;
 pub const CSAQM_BUCKETS_MAX: u32 = 262144;
+pub const RQ_COMMON_WORDS: u32 = 5;
 pub const RQ_HEADER_BYTES: u32 = 44;
 pub const RQ_ATTRIBUTES: u32 = 64;
 pub type __u8 = ::core::ffi::c_uchar;
@@ -68,7 +118,11 @@ pub const TCA_CONFUCIUS_WASH: _bindgen_ty_1 = 20;
 pub const TCA_CONFUCIUS_RESERVE: _bindgen_ty_1 = 21;
 pub const TCA_CONFUCIUS_L4S: _bindgen_ty_1 = 22;
 pub const TCA_CONFUCIUS_CE_THRESHOLD: _bindgen_ty_1 = 23;
-pub const __TCA_CONFUCIUS_MAX: _bindgen_ty_1 = 24;
+pub const TCA_CONFUCIUS_DIFFSERV: _bindgen_ty_1 = 24;
+pub const TCA_CONFUCIUS_FWMARK: _bindgen_ty_1 = 25;
+pub const TCA_CONFUCIUS_ACK_FILTER: _bindgen_ty_1 = 26;
+pub const TCA_CONFUCIUS_AUTORATE: _bindgen_ty_1 = 27;
+pub const __TCA_CONFUCIUS_MAX: _bindgen_ty_1 = 28;
 pub type _bindgen_ty_1 = ::core::ffi::c_uint;
 pub const CONFUCIUS_FRAMING_NONE: _bindgen_ty_2 = 0;
 pub const CONFUCIUS_FRAMING_ATM: _bindgen_ty_2 = 1;
@@ -78,27 +132,41 @@ pub const CONFUCIUS_FLOW_FLOWS: _bindgen_ty_3 = 0;
 pub const CONFUCIUS_FLOW_DUAL_SRCHOST: _bindgen_ty_3 = 1;
 pub const CONFUCIUS_FLOW_DUAL_DSTHOST: _bindgen_ty_3 = 2;
 pub const CONFUCIUS_FLOW_TRIPLE_ISOLATE: _bindgen_ty_3 = 3;
+pub const CONFUCIUS_FLOW_BLIND: _bindgen_ty_3 = 4;
+pub const CONFUCIUS_FLOW_SRCHOST: _bindgen_ty_3 = 5;
+pub const CONFUCIUS_FLOW_DSTHOST: _bindgen_ty_3 = 6;
+pub const CONFUCIUS_FLOW_HOSTS: _bindgen_ty_3 = 7;
 pub type _bindgen_ty_3 = ::core::ffi::c_uint;
-pub const CONFUCIUS_XSTATS_QDISC: _bindgen_ty_4 = 0;
-pub const CONFUCIUS_XSTATS_FLOW: _bindgen_ty_4 = 1;
+pub const CONFUCIUS_DIFFSERV_BESTEFFORT: _bindgen_ty_4 = 0;
+pub const CONFUCIUS_DIFFSERV_3: _bindgen_ty_4 = 1;
+pub const CONFUCIUS_DIFFSERV_4: _bindgen_ty_4 = 2;
+pub const CONFUCIUS_DIFFSERV_8: _bindgen_ty_4 = 3;
+pub const CONFUCIUS_DIFFSERV_PRECEDENCE: _bindgen_ty_4 = 4;
 pub type _bindgen_ty_4 = ::core::ffi::c_uint;
-pub const CONFUCIUS_CLASS_NEW: _bindgen_ty_5 = 0;
-pub const CONFUCIUS_CLASS_Q1: _bindgen_ty_5 = 1;
-pub const CONFUCIUS_CLASS_Q2: _bindgen_ty_5 = 2;
-pub const CONFUCIUS_CLASS_Q3: _bindgen_ty_5 = 3;
-pub const CONFUCIUS_CLASSES: _bindgen_ty_5 = 4;
+pub const CONFUCIUS_ACK_FILTER_OFF: _bindgen_ty_5 = 0;
+pub const CONFUCIUS_ACK_FILTER_ON: _bindgen_ty_5 = 1;
+pub const CONFUCIUS_ACK_FILTER_AGGRESSIVE: _bindgen_ty_5 = 2;
 pub type _bindgen_ty_5 = ::core::ffi::c_uint;
-pub const CONFUCIUS_GUARD_UNKNOWN: _bindgen_ty_6 = 0;
-pub const CONFUCIUS_GUARD_OFF: _bindgen_ty_6 = 1;
-pub const CONFUCIUS_GUARD_NEW: _bindgen_ty_6 = 2;
-pub const CONFUCIUS_GUARD_NO_FRAMES: _bindgen_ty_6 = 3;
-pub const CONFUCIUS_GUARD_BULK: _bindgen_ty_6 = 4;
-pub const CONFUCIUS_GUARD_FLOOD: _bindgen_ty_6 = 5;
-pub const CONFUCIUS_GUARD_NO_SEAT: _bindgen_ty_6 = 6;
-pub const CONFUCIUS_GUARD_TRIAL: _bindgen_ty_6 = 7;
-pub const CONFUCIUS_GUARD_CALL: _bindgen_ty_6 = 8;
-pub const CONFUCIUS_GUARD_OVER_RESERVE: _bindgen_ty_6 = 9;
+pub const CONFUCIUS_XSTATS_QDISC: _bindgen_ty_6 = 0;
+pub const CONFUCIUS_XSTATS_FLOW: _bindgen_ty_6 = 1;
 pub type _bindgen_ty_6 = ::core::ffi::c_uint;
+pub const CONFUCIUS_CLASS_NEW: _bindgen_ty_7 = 0;
+pub const CONFUCIUS_CLASS_Q1: _bindgen_ty_7 = 1;
+pub const CONFUCIUS_CLASS_Q2: _bindgen_ty_7 = 2;
+pub const CONFUCIUS_CLASS_Q3: _bindgen_ty_7 = 3;
+pub const CONFUCIUS_CLASSES: _bindgen_ty_7 = 4;
+pub type _bindgen_ty_7 = ::core::ffi::c_uint;
+pub const CONFUCIUS_GUARD_UNKNOWN: _bindgen_ty_8 = 0;
+pub const CONFUCIUS_GUARD_OFF: _bindgen_ty_8 = 1;
+pub const CONFUCIUS_GUARD_NEW: _bindgen_ty_8 = 2;
+pub const CONFUCIUS_GUARD_NO_FRAMES: _bindgen_ty_8 = 3;
+pub const CONFUCIUS_GUARD_BULK: _bindgen_ty_8 = 4;
+pub const CONFUCIUS_GUARD_FLOOD: _bindgen_ty_8 = 5;
+pub const CONFUCIUS_GUARD_NO_SEAT: _bindgen_ty_8 = 6;
+pub const CONFUCIUS_GUARD_TRIAL: _bindgen_ty_8 = 7;
+pub const CONFUCIUS_GUARD_CALL: _bindgen_ty_8 = 8;
+pub const CONFUCIUS_GUARD_OVER_RESERVE: _bindgen_ty_8 = 9;
+pub type _bindgen_ty_8 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_confucius_class_stats {
@@ -109,6 +177,18 @@ pub struct tc_confucius_class_stats {
     pub delay_us: __u32,
     pub drops: __u32,
     pub marks: __u32,
+}
+#[repr(C)]
+#[derive(Default, Copy, Clone)]
+pub struct tc_confucius_tin_stats {
+    pub threshold: __u64,
+    pub sent_bytes: __u64,
+    pub backlog: __u32,
+    pub delay_us: __u32,
+    pub drops: __u32,
+    pub marks: __u32,
+    pub ack_drops: __u32,
+    pub protected_flows: __u32,
 }
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
@@ -134,6 +214,9 @@ pub struct tc_confucius_qdisc_stats {
     pub held_handshakes: __u32,
     pub l4s_marks: __u32,
     pub backlogged_flows: __u32,
+    pub ack_drops: __u32,
+    pub tin_count: __u32,
+    pub tins: [tc_confucius_tin_stats; 8usize],
 }
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
@@ -152,12 +235,14 @@ pub struct tc_confucius_flow_stats {
     pub dport: __u16,
     pub src: [__u8; 16usize],
     pub dst: [__u8; 16usize],
+    pub tin: __u32,
+    pub reserved: __u32,
 }
-pub const TCA_CSAQM_THRESHOLD: _bindgen_ty_7 = 32;
-pub const TCA_CSAQM_MAX_DELAY: _bindgen_ty_7 = 33;
-pub const TCA_CSAQM_UPDATE: _bindgen_ty_7 = 34;
-pub const __TCA_CSAQM_MAX: _bindgen_ty_7 = 35;
-pub type _bindgen_ty_7 = ::core::ffi::c_uint;
+pub const TCA_CSAQM_THRESHOLD: _bindgen_ty_9 = 32;
+pub const TCA_CSAQM_MAX_DELAY: _bindgen_ty_9 = 33;
+pub const TCA_CSAQM_UPDATE: _bindgen_ty_9 = 34;
+pub const __TCA_CSAQM_MAX: _bindgen_ty_9 = 35;
+pub type _bindgen_ty_9 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_csaqm_stats {
@@ -171,28 +256,28 @@ pub struct tc_csaqm_stats {
     pub overlimit_drops: __u32,
     pub unmarked: __u32,
 }
-pub const TCA_CSAQM_MARKER_UNSPEC: _bindgen_ty_8 = 0;
-pub const TCA_CSAQM_MARKER_POLICY: _bindgen_ty_8 = 1;
-pub const TCA_CSAQM_MARKER_FUNCTION: _bindgen_ty_8 = 2;
-pub const TCA_CSAQM_MARKER_SUBSCRIBER: _bindgen_ty_8 = 3;
-pub const TCA_CSAQM_MARKER_PREFIX4: _bindgen_ty_8 = 4;
-pub const TCA_CSAQM_MARKER_PREFIX6: _bindgen_ty_8 = 5;
-pub const TCA_CSAQM_MARKER_WINDOW: _bindgen_ty_8 = 6;
-pub const TCA_CSAQM_MARKER_BUCKETS: _bindgen_ty_8 = 7;
-pub const TCA_CSAQM_MARKER_LIMIT: _bindgen_ty_8 = 8;
-pub const __TCA_CSAQM_MARKER_MAX: _bindgen_ty_8 = 9;
-pub type _bindgen_ty_8 = ::core::ffi::c_uint;
-pub const CSAQM_POLICY_CUSTOM: _bindgen_ty_9 = 0;
-pub const CSAQM_POLICY_GOLD: _bindgen_ty_9 = 1;
-pub const CSAQM_POLICY_SILVER: _bindgen_ty_9 = 2;
-pub const CSAQM_POLICY_BACKGROUND: _bindgen_ty_9 = 3;
-pub const CSAQM_POLICY_VOICE: _bindgen_ty_9 = 4;
-pub type _bindgen_ty_9 = ::core::ffi::c_uint;
-pub const CSAQM_SUBSCRIBER_DSTHOST: _bindgen_ty_10 = 0;
-pub const CSAQM_SUBSCRIBER_SRCHOST: _bindgen_ty_10 = 1;
-pub const CSAQM_SUBSCRIBER_FLOWS: _bindgen_ty_10 = 2;
-pub const CSAQM_SUBSCRIBER_AGGREGATE: _bindgen_ty_10 = 3;
+pub const TCA_CSAQM_MARKER_UNSPEC: _bindgen_ty_10 = 0;
+pub const TCA_CSAQM_MARKER_POLICY: _bindgen_ty_10 = 1;
+pub const TCA_CSAQM_MARKER_FUNCTION: _bindgen_ty_10 = 2;
+pub const TCA_CSAQM_MARKER_SUBSCRIBER: _bindgen_ty_10 = 3;
+pub const TCA_CSAQM_MARKER_PREFIX4: _bindgen_ty_10 = 4;
+pub const TCA_CSAQM_MARKER_PREFIX6: _bindgen_ty_10 = 5;
+pub const TCA_CSAQM_MARKER_WINDOW: _bindgen_ty_10 = 6;
+pub const TCA_CSAQM_MARKER_BUCKETS: _bindgen_ty_10 = 7;
+pub const TCA_CSAQM_MARKER_LIMIT: _bindgen_ty_10 = 8;
+pub const __TCA_CSAQM_MARKER_MAX: _bindgen_ty_10 = 9;
 pub type _bindgen_ty_10 = ::core::ffi::c_uint;
+pub const CSAQM_POLICY_CUSTOM: _bindgen_ty_11 = 0;
+pub const CSAQM_POLICY_GOLD: _bindgen_ty_11 = 1;
+pub const CSAQM_POLICY_SILVER: _bindgen_ty_11 = 2;
+pub const CSAQM_POLICY_BACKGROUND: _bindgen_ty_11 = 3;
+pub const CSAQM_POLICY_VOICE: _bindgen_ty_11 = 4;
+pub type _bindgen_ty_11 = ::core::ffi::c_uint;
+pub const CSAQM_SUBSCRIBER_DSTHOST: _bindgen_ty_12 = 0;
+pub const CSAQM_SUBSCRIBER_SRCHOST: _bindgen_ty_12 = 1;
+pub const CSAQM_SUBSCRIBER_FLOWS: _bindgen_ty_12 = 2;
+pub const CSAQM_SUBSCRIBER_AGGREGATE: _bindgen_ty_12 = 3;
+pub type _bindgen_ty_12 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_csaqm_point {
@@ -234,6 +319,11 @@ pub struct qdisc_walker {
 }
 #[repr(C)]
 #[derive(Copy, Clone)]
+pub struct rq_common {
+    _unused: [u8; 0],
+}
+#[repr(C)]
+#[derive(Copy, Clone)]
 pub struct sk_buff {
     _unused: [u8; 0],
 }
@@ -249,6 +339,21 @@ pub struct rq_skb {
     pub is_gso: __u32,
     pub arrival: __u32,
     pub key: __u32,
+    pub class: __u32,
+}
+#[repr(C)]
+#[derive(Copy, Clone)]
+pub struct rq_anchor {
+    pub state: *mut ::core::ffi::c_void,
+    pub filters: *mut ::core::ffi::c_void,
+}
+#[repr(C)]
+#[derive(Default, Copy, Clone)]
+pub struct rq_labels {
+    pub mark: __u32,
+    pub priority: __u32,
+    pub protocol: __u16,
+    pub start: __u16,
 }
 #[repr(C)]
 #[derive(Copy, Clone)]
@@ -276,11 +381,11 @@ pub struct rq_layout {
     pub all_headers: __u32,
     pub gso_size: __u32,
 }
-pub const RQ_RULE_U32: _bindgen_ty_11 = 0;
-pub const RQ_RULE_S32: _bindgen_ty_11 = 1;
-pub const RQ_RULE_U64: _bindgen_ty_11 = 2;
-pub const RQ_RULE_BYTES: _bindgen_ty_11 = 3;
-pub type _bindgen_ty_11 = ::core::ffi::c_uint;
+pub const RQ_RULE_U32: _bindgen_ty_13 = 0;
+pub const RQ_RULE_S32: _bindgen_ty_13 = 1;
+pub const RQ_RULE_U64: _bindgen_ty_13 = 2;
+pub const RQ_RULE_BYTES: _bindgen_ty_13 = 3;
+pub type _bindgen_ty_13 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct rq_rule {
@@ -288,14 +393,25 @@ pub struct rq_rule {
     pub max: __u64,
     pub type_: __u32,
 }
-pub const RQ_DROP_OTHER: _bindgen_ty_12 = 0;
-pub const RQ_DROP_OVERLIMIT: _bindgen_ty_12 = 1;
-pub const RQ_DROP_CONGESTED: _bindgen_ty_12 = 2;
-pub type _bindgen_ty_12 = ::core::ffi::c_uint;
+pub const RQ_DROP_OTHER: _bindgen_ty_14 = 0;
+pub const RQ_DROP_OVERLIMIT: _bindgen_ty_14 = 1;
+pub const RQ_DROP_CONGESTED: _bindgen_ty_14 = 2;
+pub type _bindgen_ty_14 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct rq_kind {
     pub id: [__u8; 16usize],
+    pub multiqueue_id: [__u8; 16usize],
+    pub takes_filters: __u32,
+    pub stands_in: __u32,
+    pub change_queues: ::core::option::Option<
+        unsafe extern "C" fn(
+            queues: *const *mut Qdisc,
+            count: __u32,
+            opt: *mut nlattr,
+            extack: *mut netlink_ext_ack,
+        ) -> ::core::ffi::c_int,
+    >,
     pub rule: ::core::option::Option<
         unsafe extern "C" fn(attribute: __u32) -> *const rq_rule,
     >,
@@ -367,7 +483,10 @@ extern "C" {
     pub fn rq_random() -> __u32;
 }
 extern "C" {
-    pub fn rq_state(sch: *mut Qdisc) -> *mut *mut ::core::ffi::c_void;
+    pub fn rq_anchor(sch: *mut Qdisc) -> *mut rq_anchor;
+}
+extern "C" {
+    pub fn rq_mtu(sch: *mut Qdisc) -> __u32;
 }
 extern "C" {
     pub fn rq_lock(sch: *mut Qdisc);
@@ -491,6 +610,46 @@ extern "C" {
     pub fn rq_skb_clear_dscp(skb: *mut sk_buff);
 }
 extern "C" {
+    pub fn rq_filters_init(
+        sch: *mut Qdisc,
+        extack: *mut netlink_ext_ack,
+    ) -> ::core::ffi::c_int;
+}
+extern "C" {
+    pub fn rq_filters_destroy(sch: *mut Qdisc);
+}
+extern "C" {
+    pub fn rq_filters_run(
+        skb: *mut sk_buff,
+        sch: *mut Qdisc,
+        to_free: *mut *mut sk_buff,
+        class: *mut __u32,
+    ) -> ::core::ffi::c_int;
+}
+extern "C" {
+    pub fn rq_skb_labels(skb: *const sk_buff, sch: *const Qdisc, labels: *mut rq_labels);
+}
+extern "C" {
+    pub fn rq_common(sch: *mut Qdisc) -> *mut rq_common;
+}
+extern "C" {
+    pub fn rq_common_leave(sch: *mut Qdisc);
+}
+extern "C" {
+    pub fn rq_common_get(common: *mut rq_common, word: __u32) -> __u64;
+}
+extern "C" {
+    pub fn rq_common_replace(
+        common: *mut rq_common,
+        word: __u32,
+        old: __u64,
+        with: __u64,
+    );
+}
+extern "C" {
+    pub fn rq_common_add(common: *mut rq_common, word: __u32, amount: __u64) -> __u64;
+}
+extern "C" {
     pub fn rq_validate(
         sch: *mut Qdisc,
         options: *const nlattr,
@@ -506,7 +665,7 @@ extern "C" {
     pub fn rq_explain(extack: *mut netlink_ext_ack, message: *const __u8);
 }
 extern "C" {
-    pub fn rq_options_begin(skb: *mut sk_buff) -> *mut nlattr;
+    pub fn rq_nest_begin(skb: *mut sk_buff, type_: ::core::ffi::c_int) -> *mut nlattr;
 }
 extern "C" {
     pub fn rq_option_put(
@@ -517,11 +676,14 @@ extern "C" {
     ) -> ::core::ffi::c_int;
 }
 extern "C" {
-    pub fn rq_options_end(
+    pub fn rq_nest_end(
         skb: *mut sk_buff,
         nest: *mut nlattr,
         failed: ::core::ffi::c_int,
     ) -> ::core::ffi::c_int;
+}
+extern "C" {
+    pub fn rq_stats_message(d: *mut gnet_dump) -> *mut sk_buff;
 }
 extern "C" {
     pub fn rq_stats_put(

@@ -6,7 +6,8 @@
 //! counted in when the kernel hands it over, and out when the qdisc gives it back.
 
 use super::bindings::{self, sk_buff, Qdisc as Sch};
-use super::{Skb, SkbQueue};
+use super::{Siblings, Skb, SkbQueue};
+use crate::sched::confucius::tins::Labels;
 use crate::sched::packet::{DropReason, Held, Packet, Queue};
 
 /// An aggregate is too long if the link would take more than 1/4,096 s, about 250 µs, to send it.
@@ -49,6 +50,19 @@ impl<'a> Ledger<'a> {
     /// The packets that the qdisc holds, with any that it is being given.
     pub(crate) fn held(&self) -> Held {
         *self.held
+    }
+
+    /// What the qdisc has in common with those on its device's other queues.
+    pub(crate) fn siblings(&self) -> Siblings<'a> {
+        // SAFETY: By the invariants, the qdisc is valid for `'a`.
+        unsafe { Siblings::of(self.sch) }
+    }
+
+    /// What a packet says about its tin in this qdisc.
+    #[inline(always)]
+    pub(crate) fn labels(&self, skb: &Skb) -> Labels {
+        // SAFETY: By the invariants, the qdisc is valid.
+        unsafe { skb.labels(self.sch) }
     }
 
     /// Drops a packet, and tells the kernel why.

@@ -19,6 +19,7 @@ mod memory;
 mod module;
 mod netlink;
 mod policy;
+mod site;
 mod skb;
 
 #[cfg(not(freestanding))]
@@ -32,6 +33,7 @@ pub(crate) use module::qdisc_module;
 pub(crate) use {
     netlink::{Attribute, Attributes, Error, Plain, Writer},
     policy::Rule,
+    site::{Siblings, Site},
     skb::{Skb, SkbQueue},
 };
 
@@ -73,6 +75,12 @@ pub(crate) struct ClassView<S> {
 pub(crate) trait Qdisc: Sized + Send + 'static {
     /// Its name in tc: at most 15 bytes.
     const NAME: &'static str;
+    /// The name of a root that puts one of it on each of a device's queues, if there is to be one.
+    const MULTIQUEUE_NAME: &'static str = "";
+    /// Whether its name is that of one of the kernel's own qdiscs, which the log is then told.
+    const STANDS_IN: bool = false;
+    /// Whether tc filters may be put on it, to choose a packet's flow and host. It must list classes.
+    const TAKES_FILTERS: bool = false;
     /// A rule for each of its attributes, in as many lists as is handy.
     const POLICY: &'static [&'static [Rule]];
     /// Whether an attribute without a rule is refused, and not ignored.
@@ -89,6 +97,8 @@ pub(crate) trait Qdisc: Sized + Send + 'static {
 
     /// Applies one attribute, which has met its rule, to `settings`.
     fn parse(settings: &mut Self::Settings, attribute: Attribute<'_>) -> Result<(), Error>;
+    /// Fills in what follows from a request as a whole, and from where the qdisc is.
+    fn complete(_settings: &mut Self::Settings, _site: &Site) {}
     /// Checks the settings as a whole.
     fn check(_settings: &Self::Settings) -> Result<(), Error> {
         Ok(())
@@ -125,6 +135,10 @@ pub(crate) trait Qdisc: Sized + Send + 'static {
 
     /// Its statistics.
     fn stats(&mut self) -> Self::Stats;
+    /// Its statistics as attributes. If it has this method, `stats` is not called.
+    fn write_stats(&mut self, _writer: &mut Writer) {}
+    /// Likewise, for a class's.
+    fn write_class_stats(_stats: &Self::ClassStats, _writer: &mut Writer) {}
     /// The bound on the indices of its classes, at most 65,535.
     fn classes(&self) -> u32 {
         0

@@ -145,7 +145,7 @@ unsafe impl Plain for bindings::tc_csaqm_marker_stats {}
 // SAFETY: Likewise.
 unsafe impl Plain for bindings::tc_csaqm_point {}
 
-/// Writes options into a message. If one does not fit, the whole dump fails.
+/// Writes attributes into a message. If one does not fit, the whole dump fails.
 ///
 /// # Invariants
 ///
@@ -156,24 +156,34 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    /// Writes the options that `fill` puts, and returns what the kernel's `dump` does.
+    /// Writes a nest with the attributes that `fill` puts, and returns what the kernel's `dump` does.
     ///
     /// # Safety
     ///
     /// `message` meets the invariants for the whole call.
-    pub(super) unsafe fn options(message: *mut sk_buff, fill: impl FnOnce(&mut Self)) -> c_int {
+    pub(super) unsafe fn write(
+        message: *mut sk_buff,
+        kind: u32,
+        fill: impl FnOnce(&mut Self),
+    ) -> c_int {
         // SAFETY: The caller vouches for `message`.
-        let nest = unsafe { bindings::rq_options_begin(message) };
+        let nest = unsafe { bindings::rq_nest_begin(message, kind as c_int) };
         let mut writer = Self {
             message,
             failed: nest.is_null(),
         };
         fill(&mut writer);
         // SAFETY: Likewise; and a null `nest` has failed, in which case it is not followed.
-        unsafe { bindings::rq_options_end(message, nest, writer.failed.into()) }
+        unsafe { bindings::rq_nest_end(message, nest, writer.failed.into()) }
     }
 
-    /// Adds an option.
+    /// Adds a nest with the attributes that `fill` puts.
+    pub(crate) fn nest(&mut self, kind: u32, fill: impl FnOnce(&mut Self)) {
+        // SAFETY: The message is valid by the invariants, and `fill` cannot reach this writer.
+        self.failed |= unsafe { Self::write(self.message, kind, fill) } < 0;
+    }
+
+    /// Adds an attribute.
     pub(crate) fn put<T: Plain + ?Sized>(&mut self, kind: u32, value: &T) {
         let (data, len) = (
             core::ptr::from_ref(value).cast(),

@@ -15,29 +15,20 @@
 #include <net/pkt_sched.h>
 
 #include "compat.h"
-#include "shim.h"
+#include "private.h"
 
 #define CB_OFFSET(field) (offsetof(struct sk_buff, cb) + offsetof(struct qdisc_skb_cb, field))
 static_assert(offsetof(struct rq_skb, next) == offsetof(struct sk_buff, next));
 static_assert(offsetof(struct rq_skb, pkt_len) == CB_OFFSET(pkt_len));
 static_assert(offsetof(struct rq_skb, truesize) == CB_OFFSET(data));
-static_assert(sizeof(struct rq_skb) <= CB_OFFSET(data) + QDISC_CB_PRIV_LEN);
-
-struct rq_private {
-	void *state;
-	struct qdisc_watchdog watchdog;
-};
-
-static struct rq_private *private(struct Qdisc *sch)
-{
-	return qdisc_priv(sch);
-}
+static_assert(offsetofend(struct rq_skb, class) <= CB_OFFSET(data) + QDISC_CB_PRIV_LEN);
 
 /* Registration */
 
 struct rq_registration {
 	struct Qdisc_ops ops;
 	struct Qdisc_class_ops class_ops;
+	struct rq_multiqueue multi;
 	struct nla_policy policy[RQ_ATTRIBUTES];
 	union rq_range {
 		struct netlink_range_validation plain;
@@ -84,6 +75,29 @@ static int class_dump(struct Qdisc *sch, unsigned long class, struct sk_buff *sk
 	return 0;
 }
 
+static int register_both(struct rq_registration *new)
+{
+	int error = register_qdisc(&new->ops);
+
+	if (error || !new->multi.ops.id[0])
+		return error;
+	error = register_qdisc(&new->multi.ops);
+	if (error)
+		unregister_qdisc(&new->ops);
+	return error;
+}
+
+static void announce_stand_in(const char *id, int error)
+{
+	const char *module = module_name(THIS_MODULE);
+
+	if (!error)
+		pr_info("%s: Confucius is serving %s in the place of sch_%s\n", module, id, id);
+	else if (error == -EEXIST)
+		pr_err("%s: cannot serve %s: the kernel's own has that name; unload sch_%s first\n",
+		       module, id, id);
+}
+
 int rq_register(const struct rq_kind *kind, void **handle)
 {
 	struct rq_registration *new = kzalloc(sizeof(*new), GFP_KERNEL);
@@ -119,7 +133,12 @@ int rq_register(const struct rq_kind *kind, void **handle)
 		.owner = THIS_MODULE,
 	};
 	memcpy(new->ops.id, kind->id, sizeof(new->ops.id) - 1);
-	error = register_qdisc(&new->ops);
+	if (kind->takes_filters)
+		rq_filters_fill(&new->class_ops);
+	rq_multiqueue_fill(&new->multi, kind, &new->ops);
+	error = register_both(new);
+	if (kind->stands_in)
+		announce_stand_in(new->ops.id, error);
 	if (error)
 		kfree(new);
 	else
@@ -131,6 +150,8 @@ void rq_unregister(void *handle)
 {
 	struct rq_registration *old = handle;
 
+	if (old->multi.ops.id[0])
+		unregister_qdisc(&old->multi.ops);
 	unregister_qdisc(&old->ops);
 	/* The last qdiscs are freed after a grace period; let that pass while their ops still exist. */
 	rcu_barrier();
@@ -161,9 +182,14 @@ __u32 rq_random(void)
 
 /* The qdisc */
 
-void **rq_state(struct Qdisc *sch)
+struct rq_anchor *rq_anchor(struct Qdisc *sch)
 {
-	return &private(sch)->state;
+	return &private(sch)->anchor;
+}
+
+__u32 rq_mtu(struct Qdisc *sch)
+{
+	return psched_mtu(qdisc_dev(sch));
 }
 
 void rq_lock(struct Qdisc *sch)
@@ -567,9 +593,9 @@ void rq_explain(struct netlink_ext_ack *extack, const __u8 *message)
 		extack->_msg = (const char *)message;
 }
 
-struct nlattr *rq_options_begin(struct sk_buff *skb)
+struct nlattr *rq_nest_begin(struct sk_buff *skb, int type)
 {
-	return nla_nest_start_noflag(skb, TCA_OPTIONS);
+	return nla_nest_start_noflag(skb, type);
 }
 
 int rq_option_put(struct sk_buff *skb, int type, const void *data, __u32 len)
@@ -577,12 +603,17 @@ int rq_option_put(struct sk_buff *skb, int type, const void *data, __u32 len)
 	return nla_put(skb, type, len, data);
 }
 
-int rq_options_end(struct sk_buff *skb, struct nlattr *nest, int failed)
+int rq_nest_end(struct sk_buff *skb, struct nlattr *nest, int failed)
 {
 	if (!failed)
 		return nla_nest_end(skb, nest);
 	nla_nest_cancel(skb, nest);
 	return -EMSGSIZE;
+}
+
+struct sk_buff *rq_stats_message(struct gnet_dump *d)
+{
+	return d->skb;
 }
 
 int rq_stats_put(struct gnet_dump *d, const void *data, __u32 len)

@@ -14,6 +14,7 @@ struct gnet_dump;
 struct netlink_ext_ack;
 struct nlattr;
 struct qdisc_walker;
+struct rq_common;
 struct sk_buff;
 
 /* The start of an sk_buff, as far as the qdisc's part of its control block. shim.c checks it. */
@@ -28,7 +29,24 @@ struct rq_skb {
 	__u32 is_gso;
 	__u32 arrival;
 	__u32 key;
+	__u32 class;		/* that a filter chose, or 0 */
 };
+
+/* The start of a qdisc's private area. */
+struct rq_anchor {
+	void *state;
+	void *filters;		/* NULL while it has none */
+};
+
+struct rq_labels {
+	__u32 mark;
+	__u32 priority;		/* the minor number, if the major is the qdisc's handle; or else 0 */
+	__u16 protocol;		/* the EtherType after any VLAN tags */
+	__u16 start;		/* the first 16 bits of the network header */
+};
+
+/* The words that the queues of a multi-queue root have in common. */
+#define RQ_COMMON_WORDS 5
 
 /* Enough for an IPv6 header and two ports. */
 #define RQ_HEADER_BYTES 44
@@ -70,9 +88,14 @@ struct rq_rule {
 
 enum { RQ_DROP_OTHER, RQ_DROP_OVERLIMIT, RQ_DROP_CONGESTED };
 
-/* One kind of qdisc. But for `rule`, the functions are those of Qdisc_ops and Qdisc_class_ops. */
+/* One kind of qdisc. From `enqueue` on, the functions are those of Qdisc_ops and Qdisc_class_ops. */
 struct rq_kind {
 	__u8 id[16];
+	__u8 multiqueue_id[16];	/* of the root with one of these on each queue, or empty */
+	__u32 takes_filters;
+	__u32 stands_in;	/* whether the name is that of one of the kernel's own qdiscs */
+	int (*change_queues)(struct Qdisc *const *queues, __u32 count, struct nlattr *opt,
+			     struct netlink_ext_ack *extack);
 	const struct rq_rule *(*rule)(__u32 attribute);
 	int (*enqueue)(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free);
 	struct sk_buff *(*dequeue)(struct Qdisc *sch);
@@ -99,7 +122,8 @@ __u64 rq_now(void);
 __u32 rq_random(void);
 
 /* The qdisc. */
-void **rq_state(struct Qdisc *sch);
+struct rq_anchor *rq_anchor(struct Qdisc *sch);
+__u32 rq_mtu(struct Qdisc *sch);
 void rq_lock(struct Qdisc *sch);
 void rq_unlock(struct Qdisc *sch);
 void rq_timer_init(struct Qdisc *sch);
@@ -139,14 +163,28 @@ int rq_skb_store_header(struct sk_buff *skb, const __u8 *header, __u32 len);
 int rq_skb_set_ce(struct sk_buff *skb);
 void rq_skb_clear_dscp(struct sk_buff *skb);
 
+/* Filters and labels, in filters.c. */
+int rq_filters_init(struct Qdisc *sch, struct netlink_ext_ack *extack);
+void rq_filters_destroy(struct Qdisc *sch);
+int rq_filters_run(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free, __u32 *class);
+void rq_skb_labels(const struct sk_buff *skb, const struct Qdisc *sch, struct rq_labels *labels);
+
+/* What a device's queues have in common, in multiqueue.c. rq_common() gives NULL elsewhere. */
+struct rq_common *rq_common(struct Qdisc *sch);
+void rq_common_leave(struct Qdisc *sch);
+__u64 rq_common_get(struct rq_common *common, __u32 word);
+void rq_common_replace(struct rq_common *common, __u32 word, __u64 old, __u64 with);
+__u64 rq_common_add(struct rq_common *common, __u32 word, __u64 amount);
+
 /* Netlink. */
 int rq_validate(struct Qdisc *sch, const struct nlattr *options, int strict,
 		struct netlink_ext_ack *extack, int *culprit);
 const __u8 *rq_attr_payload(const struct nlattr *attr, __u32 *len);
 void rq_explain(struct netlink_ext_ack *extack, const __u8 *message);
-struct nlattr *rq_options_begin(struct sk_buff *skb);
+struct nlattr *rq_nest_begin(struct sk_buff *skb, int type);
 int rq_option_put(struct sk_buff *skb, int type, const void *data, __u32 len);
-int rq_options_end(struct sk_buff *skb, struct nlattr *nest, int failed);
+int rq_nest_end(struct sk_buff *skb, struct nlattr *nest, int failed);
+struct sk_buff *rq_stats_message(struct gnet_dump *d);
 int rq_stats_put(struct gnet_dump *d, const void *data, __u32 len);
 int rq_class_queue_put(struct gnet_dump *d, __u32 packets, __u32 bytes);
 int rq_walk_visit(struct Qdisc *sch, struct qdisc_walker *walker, __u32 class, int live);

@@ -3,6 +3,7 @@
 //! Packets, and queues of them.
 
 use super::bindings::{self, rq_endpoints, rq_header, rq_layout, rq_skb, sk_buff, Qdisc as Sch};
+use crate::sched::confucius::tins::Labels;
 use crate::sched::flowkey::{Endpoints, Hasher, TCP};
 use crate::sched::packet::{Note, Packet, Queue};
 use crate::sched::shaper::Segments;
@@ -26,13 +27,14 @@ impl Skb {
     /// # Safety
     ///
     /// The caller gives up a valid packet that is in no list.
-    pub(super) unsafe fn adopt(raw: *mut sk_buff) -> Self {
+    pub(super) unsafe fn adopt(raw: *mut sk_buff, filters_class: u32) -> Self {
         // SAFETY: The packet is valid, so not null, and ours.
         let mut skb = unsafe {
             bindings::rq_skb_adopt(raw);
             Self(NonNull::new_unchecked(raw))
         };
         skb.head_mut().next = ptr::null_mut();
+        skb.head_mut().class = filters_class;
         skb
     }
 
@@ -105,12 +107,36 @@ impl Skb {
         known.unwrap_or_else(|| hasher.rekey(unsafe { bindings::rq_skb_hash(self.raw()) }))
     }
 
+    /// The flow that a filter has put it in, or 0.
+    #[inline(always)]
+    pub(crate) fn flow(&self) -> u16 {
+        self.head().class as u16
+    }
+
+    /// What it says about its tin.
+    ///
+    /// # Safety
+    ///
+    /// `sch` is a valid qdisc.
+    #[inline(always)]
+    pub(super) unsafe fn labels(&self, sch: *mut Sch) -> Labels {
+        let mut labels = bindings::rq_labels::default();
+        // SAFETY: All three pointers are valid.
+        unsafe { bindings::rq_skb_labels(self.raw(), sch, &mut labels) };
+        Labels {
+            dscp: Labels::dscp_of(labels.protocol, labels.start),
+            mark: labels.mark,
+            class: labels.priority,
+        }
+    }
+
     /// Splits an aggregate into its packets, or gives it back if that fails.
     ///
     /// # Safety
     ///
     /// `sch` is a valid qdisc.
     pub(super) unsafe fn split(self, sch: *mut Sch) -> Result<SkbQueue, Self> {
+        let class = self.head().class;
         // SAFETY: The packet is valid and ours, and the caller vouches for `sch`.
         let mut next = unsafe { bindings::rq_skb_split(self.raw(), sch) };
         if next.is_null() {
@@ -121,6 +147,7 @@ impl Skb {
         let mut queue = SkbQueue::default();
         while let Some(mut segment) = NonNull::new(next).map(Self) {
             next = core::mem::replace(&mut segment.head_mut().next, ptr::null_mut());
+            segment.head_mut().class = class;
             queue.push(segment);
         }
         Ok(queue)
@@ -180,6 +207,10 @@ impl Packet for Skb {
             ip_version: ends.ip_version,
             protocol: ends.protocol,
         }
+    }
+
+    fn host(&self) -> u16 {
+        (self.head().class >> 16) as u16
     }
 
     fn peek(&self, into: &mut [u8]) -> usize {

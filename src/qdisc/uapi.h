@@ -18,7 +18,7 @@ enum {
 	TCA_CONFUCIUS_INTERVAL,		/* u32, us */
 	TCA_CONFUCIUS_LIMIT,		/* u32, packets */
 	TCA_CONFUCIUS_BUCKETS,		/* u32, flows */
-	TCA_CONFUCIUS_MEMLIMIT,		/* u32, bytes */
+	TCA_CONFUCIUS_MEMLIMIT,		/* u32, bytes; 0 follows the rate */
 	TCA_CONFUCIUS_GUARD,		/* u32, 0 or 1 */
 	TCA_CONFUCIUS_AQM,		/* u32, 0 or 1 */
 	TCA_CONFUCIUS_ECN,		/* u32, 0 or 1 */
@@ -36,6 +36,10 @@ enum {
 	TCA_CONFUCIUS_RESERVE,		/* u32, percent of the link */
 	TCA_CONFUCIUS_L4S,		/* u32, 0 or 1 */
 	TCA_CONFUCIUS_CE_THRESHOLD,	/* u32, us */
+	TCA_CONFUCIUS_DIFFSERV,		/* u32, CONFUCIUS_DIFFSERV_* */
+	TCA_CONFUCIUS_FWMARK,		/* u32, the bits of the firewall's mark that name a tin */
+	TCA_CONFUCIUS_ACK_FILTER,	/* u32, CONFUCIUS_ACK_FILTER_* */
+	TCA_CONFUCIUS_AUTORATE,		/* u32, 0 or 1; a bandwidth that does not precede it sets 0 */
 	__TCA_CONFUCIUS_MAX
 };
 
@@ -52,12 +56,34 @@ enum {
 	CONFUCIUS_FLOW_DUAL_SRCHOST,
 	CONFUCIUS_FLOW_DUAL_DSTHOST,
 	CONFUCIUS_FLOW_TRIPLE_ISOLATE,
+	CONFUCIUS_FLOW_BLIND,
+	CONFUCIUS_FLOW_SRCHOST,
+	CONFUCIUS_FLOW_DSTHOST,
+	CONFUCIUS_FLOW_HOSTS,
+};
+
+enum {
+	CONFUCIUS_DIFFSERV_BESTEFFORT,
+	CONFUCIUS_DIFFSERV_3,
+	CONFUCIUS_DIFFSERV_4,
+	CONFUCIUS_DIFFSERV_8,
+	CONFUCIUS_DIFFSERV_PRECEDENCE,
+};
+
+enum {
+	CONFUCIUS_ACK_FILTER_OFF,
+	CONFUCIUS_ACK_FILTER_ON,
+	CONFUCIUS_ACK_FILTER_AGGRESSIVE,
 };
 
 #define CONFUCIUS_LAMBDA_SCALE	100000000
 #define CONFUCIUS_WEIGHT_SCALE	65536
 
-/* The ranges, both ends included. The plugin checks them, and the kernel checks again. */
+/*
+ * The ranges, both ends included. The plugin checks them, and the kernel checks again. Those of
+ * memlimit and bandwidth bind only csaqm. Like cake, confucius takes any memlimit, bandwidth and
+ * rtt, though it acts on no rtt outside its range.
+ */
 #define CONFUCIUS_LAMBDA_MIN	1000		/* 0.00001: doubles in 100 s */
 #define CONFUCIUS_LAMBDA_MAX	100000000	/* 1: doubles in 1 ms */
 #define CONFUCIUS_INTERVAL_MIN	1000
@@ -72,6 +98,7 @@ enum {
 #define CONFUCIUS_BANDWIDTH_MAX	50000000000	/* 400 Gbit/s */
 #define CONFUCIUS_OVERHEAD_MIN	-64
 #define CONFUCIUS_OVERHEAD_MAX	256
+#define CONFUCIUS_OVERHEAD_SUM_MAX	32767	/* what the keywords for links may add up to */
 #define CONFUCIUS_MPU_MAX	256
 #define CONFUCIUS_RTT_MIN	100
 #define CONFUCIUS_RTT_MAX	3600000000
@@ -118,6 +145,19 @@ struct tc_confucius_class_stats {
 	__u32 marks;
 };
 
+#define CONFUCIUS_TINS	8
+
+struct tc_confucius_tin_stats {
+	__u64 threshold;	/* bytes per second; 0 without a shaper */
+	__u64 sent_bytes;
+	__u32 backlog;		/* bytes */
+	__u32 delay_us;		/* a moving average of the time in the queue */
+	__u32 drops;
+	__u32 marks;
+	__u32 ack_drops;
+	__u32 protected_flows;
+};
+
 struct tc_confucius_qdisc_stats {
 	__u32 type;
 	__u32 memory_used;	/* bytes held by packets */
@@ -140,6 +180,9 @@ struct tc_confucius_qdisc_stats {
 	__u32 held_handshakes;	/* those that had to wait, on ingress */
 	__u32 l4s_marks;	/* packets marked at ce_threshold */
 	__u32 backlogged_flows;	/* those that hold packets now */
+	__u32 ack_drops;	/* ACKs that the filter dropped */
+	__u32 tin_count;	/* 0 under besteffort */
+	struct tc_confucius_tin_stats tins[CONFUCIUS_TINS];	/* the least urgent first */
 };
 
 struct tc_confucius_flow_stats {
@@ -157,6 +200,11 @@ struct tc_confucius_flow_stats {
 	__u16 dport;
 	__u8 src[16];		/* IPv4 takes the first four bytes */
 	__u8 dst[16];
+	__u32 tin;		/* from 1, or 0 under besteffort */
+	__u32 reserved;
 };
+
+/* In the stand-in for cake, the attribute of a class's statistics that holds the struct above. */
+#define TCA_CAKE_STATS_CONFUCIUS_FLOW 0x1000
 
 #endif

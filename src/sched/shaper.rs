@@ -184,6 +184,16 @@ impl Shaper {
         (self.next_ns > now_ns).then_some(self.next_ns)
     }
 
+    /// When the packets sent so far will have left the link.
+    pub fn free_ns(&self) -> u64 {
+        self.next_ns
+    }
+
+    /// The bytes that the last packet was charged, with those dropped before it on ingress.
+    pub fn last_charge(&self) -> u32 {
+        self.last_size
+    }
+
     /// Charges a packet that leaves now, and returns the bytes that it takes on the link.
     pub fn sent(&mut self, now_ns: u64, segments: Segments) -> u32 {
         let size = self.link.wire_size(segments);

@@ -34,6 +34,18 @@ pub(super) fn charging<'a, P: Packet>(
     }
 }
 
+/// One copy of the scheduler's way in, for all but the commonest packets.
+#[inline(never)]
+pub(super) fn admit<P: Packet, M: Memory>(
+    scheduler: &mut Scheduler<P, M>,
+    now_ns: u64,
+    hash: u32,
+    packet: P,
+    drop: &mut impl FnMut(P, DropReason),
+) -> bool {
+    scheduler.enqueue(now_ns, hash, packet, drop)
+}
+
 impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
     /// Changes the link and every setting but `buckets`, and drops what no longer fits.
     #[inline(never)]
@@ -67,6 +79,22 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         }
         let mut drop = charging(&mut self.shaper, drop);
         self.scheduler.enqueue(now_ns, hash, packet, &mut drop)
+    }
+
+    /// The same, a little slower and in less code.
+    #[inline(always)]
+    pub fn enqueue_out_of_line(
+        &mut self,
+        now_ns: u64,
+        hash: u32,
+        packet: P,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> bool {
+        if self.scheduler.held().packets == 0 {
+            self.shaper.wake(now_ns);
+        }
+        let drop = &mut charging(&mut self.shaper, drop);
+        admit(&mut self.scheduler, now_ns, hash, packet, drop)
     }
 
     /// The next packet, or when to ask again. Call it only while packets are held.

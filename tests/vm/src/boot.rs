@@ -45,6 +45,12 @@ impl Boot {
             command.arg("--rw").arg(directory);
         }
         command.args(self.arguments).arg("--");
+        if let Some(checkout) = std::env::var_os("SQM_SCRIPTS") {
+            let checkout = std::path::absolute(checkout)?;
+            command
+                .arg("env")
+                .arg(format!("SQM_SCRIPTS={}", checkout.display()));
+        }
         command.arg(std::env::current_exe()?).arg("--guest");
         command.args(&self.waiting).stdin(Stdio::null());
         let mut child = command.stdout(Stdio::piped()).spawn()?;

@@ -2,6 +2,7 @@
 //! The tests, in the order in which they run.
 
 mod aqm;
+mod cake_options;
 mod classes;
 mod csaqm;
 mod devices;
@@ -12,6 +13,7 @@ mod hosts;
 mod leaks;
 mod lifecycle;
 mod limits;
+mod multiqueue;
 mod netlink;
 mod overhead;
 mod parents;
@@ -20,6 +22,8 @@ mod races;
 mod random;
 mod shaper;
 mod soak;
+mod stand_in;
+mod tins;
 mod weights;
 
 pub fn tests() -> impl Iterator<Item = crate::suite::Test> {
@@ -36,6 +40,10 @@ pub fn tests() -> impl Iterator<Item = crate::suite::Test> {
         hosts::tests(),
         parents::tests(),
         devices::tests(),
+        cake_options::tests(),
+        tins::tests(),
+        stand_in::tests(),
+        multiqueue::tests(),
         csaqm::tests(),
         lifecycle::tests(),
         faults::tests(),

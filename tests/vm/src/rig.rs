@@ -2,12 +2,14 @@
 //! What the tests are built from: namespaces, traffic, and ways to ask the kernel.
 
 pub mod bench;
+pub mod cake;
 pub mod call;
 pub mod frame;
 pub mod kernel;
 pub mod netlink;
 pub mod ns;
 pub mod pktgen;
+pub mod replay;
 pub mod roundabout;
 pub mod stats;
 pub mod tcp;

@@ -34,6 +34,23 @@ pub struct Labels {
     pub class: u32,
 }
 
+impl Labels {
+    /// The DSCP of a packet with this EtherType, whose network header begins with `start`.
+    #[inline(always)]
+    pub fn dscp_of(ether_type: u16, start: u16) -> u8 {
+        const IPV4: u16 = 0x0800;
+        const IPV6: u16 = 0x86dd;
+        const ARP: u16 = 0x0806;
+        match (ether_type, start >> 12) {
+            (IPV4, 4) => start as u8 >> 2,
+            (IPV6, 6) => (start >> 4) as u8 >> 2,
+            // Nothing else works without it.
+            (ARP, _) => CS7,
+            _ => 0,
+        }
+    }
+}
+
 const LE: u8 = 1;
 /// The old "type of service" bits for throughput and for low delay.
 const TOS_THROUGHPUT: u8 = 2;

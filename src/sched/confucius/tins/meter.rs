@@ -46,6 +46,14 @@ pub struct Meter {
 }
 
 impl Meter {
+    pub(super) const ZERO: Self = Self {
+        bytes: 0,
+        packets: 0,
+        longest: 0,
+        ack_drops: 0,
+        delays: [Average(0); 3],
+    };
+
     #[inline(always)]
     pub(super) fn arrived(&mut self, size: u32) {
         count(&mut self.packets);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What cake's options add above the scheduler: tins, the ACK filter and the estimated rate.
+//! What cake's options add above the scheduler: tins, the ACK filter, the estimated rate, and
+//! one rate for all of a device's queues.
 //!
 //! A tin is a class of traffic, chosen by a packet's labels, and has a scheduler of its own. The
 //! tins share one shaper and one set of limits, and take turns as cake's do (`turns`), except that a
@@ -10,12 +11,16 @@
 
 mod diffserv;
 mod meter;
+mod queues;
+mod sums;
 mod turns;
 
 pub use diffserv::{Diffserv, Labels, MAX_TINS};
 pub use meter::{Lengths, Meter};
+pub use queues::{Common, Word};
+pub use sums::Sums;
 
-use super::shaped::charging;
+use super::shaped::{admit, charging};
 use super::{Config, Next, Scheduler, Shaped};
 use crate::sched::acks::AckFilter;
 use crate::sched::arith::{count, saturate};
@@ -24,6 +29,7 @@ use crate::sched::packet::{DropReason, Memory, Packet};
 use crate::sched::shaper::{Link, MAX_RATE, MIN_RATE};
 use crate::sched::time::Time;
 use core::ops::DerefMut;
+use queues::Sharing;
 use turns::{Set, Turns};
 
 /// How often each scheduler hears what the others have done.
@@ -43,12 +49,19 @@ pub struct Options {
     pub ack_filter: AckFilter,
     /// Whether the shaper's rate follows that at which packets arrive.
     pub autorate: bool,
+    /// Whether the device's other queues keep to the shaper's rate together with this one.
+    pub shared: bool,
 }
 
 impl Options {
     /// Whether they ask for anything that needs `Tins`.
     pub fn need_tins(&self) -> bool {
-        self.diffserv != Diffserv::BestEffort || self.ack_filter != AckFilter::Off || self.autorate
+        let fwmark = self.fwmark;
+        *self
+            != Self {
+                fwmark,
+                ..Self::default()
+            }
     }
 }
 
@@ -71,39 +84,25 @@ pub struct Tins<S> {
     packets: u32,
     memory: u64,
     peak_memory: u64,
-    /// Bytes sent. It wraps.
+    /// Bytes sent on the link. It wraps.
     sent: u32,
     next_briefing_ns: u64,
     /// What calls have sent out of turn beyond the reserve, in hundredths of a byte. Each scheduler
     /// keeps its own calls to the reserve; this does so for all the tins together.
     call_debt: i32,
     autorate: Autorate,
+    sharing: Option<Sharing>,
     lengths: Lengths,
 }
 
-impl<S> Tin<S> {
+impl<S> Default for Tins<S> {
+    /// One tin.
     #[inline(always)]
-    fn scheduler<'a>(&'a mut self, unmarked: &'a mut S) -> &'a mut S {
-        self.own.as_mut().unwrap_or(unmarked)
-    }
-}
-
-impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
-    /// Empty tins, with schedulers from `make` that hash as the `Shaped`'s does. `configure` must
-    /// come before the first packet.
-    #[inline(always)]
-    pub fn new<E>(diffserv: Diffserv, mut make: impl FnMut() -> Result<S, E>) -> Result<Self, E> {
-        let mut tins = Self {
-            options: Options {
-                diffserv,
-                ..Options::default()
-            },
-            tins: [const { None }; MAX_TINS].map(|own| Tin {
-                own,
-                meter: Meter::default(),
-                known: 0,
-            }),
-            by_dscp: core::array::from_fn(|dscp| diffserv.tin(dscp as u8) as u8),
+    fn default() -> Self {
+        Self {
+            options: Options::default(),
+            tins: [const { Tin::EMPTY }; MAX_TINS],
+            by_dscp: [0; 64],
             turns: Turns::default(),
             busy: Set::default(),
             packets: 0,
@@ -113,14 +112,43 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             next_briefing_ns: 0,
             call_debt: 0,
             autorate: Autorate::default(),
+            sharing: None,
             lengths: Lengths::default(),
-        };
-        for (index, tin) in tins.tins.iter_mut().enumerate().take(diffserv.tins()) {
+        }
+    }
+}
+
+impl<S> Tin<S> {
+    const EMPTY: Self = Self {
+        own: None,
+        meter: Meter::ZERO,
+        known: 0,
+    };
+
+    #[inline(always)]
+    fn scheduler<'a>(&'a mut self, unmarked: &'a mut S) -> &'a mut S {
+        self.own.as_mut().unwrap_or(unmarked)
+    }
+}
+
+impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
+    /// Gives an unused layer its tins, with schedulers from `make`. `start` or `configure` must
+    /// come before the first packet.
+    pub fn fill<E>(
+        &mut self,
+        diffserv: Diffserv,
+        mut make: impl FnMut() -> Result<S, E>,
+    ) -> Result<(), E> {
+        self.options.diffserv = diffserv;
+        for (dscp, tin) in self.by_dscp.iter_mut().enumerate() {
+            *tin = diffserv.tin(dscp as u8) as u8;
+        }
+        for (index, tin) in self.tins.iter_mut().enumerate().take(diffserv.tins()) {
             if index != diffserv.tin(0) {
                 tin.own = Some(make()?);
             }
         }
-        Ok(tins)
+        Ok(())
     }
 
     /// The tin for a packet. The firewall's mark comes first, then the priority, then the DSCP.
@@ -175,21 +203,30 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         lost | (over && self.shed(&mut base.scheduler, Some((tin, hash)), drop))
     }
 
-    /// As `Shaped::dequeue`.
+    /// As `Shaped::dequeue`. `common` is used only if the rate is shared.
     #[inline(always)]
     pub fn dequeue(
         &mut self,
         base: &mut Shaped<S>,
         now_ns: u64,
+        common: &impl Common,
         drop: &mut impl FnMut(P, DropReason),
     ) -> Next<P> {
         if let Some(until) = base.shaper.wait_until(now_ns) {
             return Next::Wait(until);
         }
         if now_ns >= self.next_briefing_ns {
-            self.brief(&mut base.scheduler, now_ns);
+            self.brief(&mut base.scheduler, now_ns, common);
         }
         let (mut waiting, mut release_ns) = (self.busy, u64::MAX);
+        if let Some(sharing) = self.sharing.as_ref().filter(|it| it.turn_ns() > now_ns) {
+            release_ns = sharing.turn_ns();
+            let may_pass = sharing.calls_may_pass(now_ns, common);
+            for tin in self.busy {
+                let scheduler = self.scheduler_mut(&mut base.scheduler, tin);
+                waiting.put(tin, may_pass && scheduler.has_call_waiting(now_ns));
+            }
+        }
         while let Some(in_turn) = self.turns.next(now_ns, waiting) {
             let tin = (self.call(&mut base.scheduler, now_ns, waiting)).unwrap_or(in_turn);
             let packet = self.with(&mut base.scheduler, tin, |scheduler| {
@@ -197,6 +234,9 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             });
             if let Some(packet) = packet {
                 self.charge(base, now_ns, tin, tin != in_turn, &packet);
+                if let Some(sharing) = &mut self.sharing {
+                    sharing.sent(now_ns, common, &mut base.shaper);
+                }
                 return Next::Packet(packet);
             }
             // It is holding its packets back, which must not hold up the others.
@@ -251,12 +291,16 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
 
     /// Tells each scheduler of the rest of the link.
     #[cold]
-    fn brief(&mut self, unmarked: &mut S, now_ns: u64) {
+    fn brief(&mut self, unmarked: &mut S, now_ns: u64, common: &impl Common) {
         self.next_briefing_ns = now_ns + BRIEFING_NS;
         let tins = self.options.diffserv.tins();
-        let calls: u64 = (self.tins.iter_mut().take(tins))
+        let mut calls: u64 = (self.tins.iter_mut().take(tins))
             .map(|tin| tin.scheduler(unmarked).calls(now_ns))
             .sum();
+        if let Some(sharing) = &mut self.sharing {
+            self.sent = self.sent.wrapping_add(sharing.others_sent(common));
+            calls = sharing.all_calls(now_ns, common, calls);
+        }
         for tin in self.tins.iter_mut().take(tins) {
             let others = self.sent.wrapping_sub(tin.known);
             tin.known = self.sent;
@@ -320,6 +364,32 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         }
     }
 
+    /// Lays the layer over an empty `Shaped`, whose settings its schedulers were made with.
+    pub fn start(&mut self, base: &Shaped<S>, now_ns: u64, options: Options) {
+        self.autorate = Autorate::new(now_ns, base.shaper.link().rate);
+        self.set_options(options);
+        self.set_rate(now_ns, base.scheduler.config());
+    }
+
+    fn set_options(&mut self, options: Options) {
+        self.options = Options {
+            diffserv: self.options.diffserv,
+            ..options
+        };
+    }
+
+    fn set_rate(&mut self, now_ns: u64, config: &Config) {
+        let shared = self.options.shared && config.rate != 0;
+        (self.turns).set_rate(now_ns, self.options.diffserv, config.rate, shared);
+        if shared {
+            self.sharing
+                .get_or_insert_with(Sharing::default)
+                .set_rate(now_ns, config);
+        } else {
+            self.sharing = None;
+        }
+    }
+
     /// Changes every option but `diffserv`, and takes on the settings of the `Shaped`, whose link
     /// was `old` until now. Drops what no longer fits.
     pub fn configure(
@@ -336,10 +406,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         if link.rate != old.rate || !(options.autorate && self.options.autorate) {
             self.autorate = Autorate::new(now_ns, link.rate);
         }
-        self.options = Options {
-            diffserv: self.options.diffserv,
-            ..options
-        };
+        self.set_options(options);
         self.follow(base, now_ns, drop);
     }
 
@@ -349,7 +416,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         for scheduler in self.tins.iter_mut().filter_map(|tin| tin.own.as_mut()) {
             scheduler.configure(config, drop);
         }
-        (self.turns).set_rate(now_ns, self.options.diffserv, config.rate);
+        self.set_rate(now_ns, &config);
         self.recount(&base.scheduler);
         self.shed(&mut base.scheduler, None, drop);
     }
@@ -367,13 +434,14 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
 
     /// Empties these tins for good. An unused `heir` with the same tins takes over their packets,
     /// flows and counters. Otherwise the packets join the unmarked ones, since their labels may
-    /// have been washed off.
+    /// have been washed off, and the counters are added to `past`.
     #[inline(never)]
     pub fn hand_over(
         &mut self,
         base: &mut Shaped<S>,
         now_ns: u64,
         heir: Option<&mut Self>,
+        past: &mut Sums,
         drop: &mut impl FnMut(P, DropReason),
     ) {
         if let Some(heir) = heir.filter(|heir| heir.options.diffserv == self.options.diffserv) {
@@ -384,12 +452,17 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
                 }
             }
             (heir.lengths, heir.peak_memory) = (self.lengths, self.peak_memory);
+            return;
         }
         let drop = &mut charging(&mut base.shaper, drop);
-        for scheduler in self.tins.iter_mut().filter_map(|tin| tin.own.as_mut()) {
-            scheduler.purge(|packet| {
-                admit(&mut base.scheduler, now_ns, packet.note().key, packet, drop);
-            });
+        for tin in &mut self.tins {
+            past.ack_drops = past.ack_drops.wrapping_add(tin.meter.ack_drops);
+            if let Some(scheduler) = &mut tin.own {
+                scheduler.purge(|packet| {
+                    admit(&mut base.scheduler, now_ns, packet.note().key, packet, drop);
+                });
+                past.add_events(&scheduler.stats(now_ns));
+            }
         }
     }
 
@@ -435,16 +508,4 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
     pub fn capacity(&self) -> u64 {
         self.autorate.capacity()
     }
-}
-
-/// One copy of the scheduler's way in serves every tin.
-#[inline(never)]
-fn admit<P: Packet, M: Memory>(
-    scheduler: &mut Scheduler<P, M>,
-    now_ns: u64,
-    hash: u32,
-    packet: P,
-    drop: &mut impl FnMut(P, DropReason),
-) -> bool {
-    scheduler.enqueue(now_ns, hash, packet, drop)
 }

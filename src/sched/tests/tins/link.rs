@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use sched::confucius::tins::{Diffserv, Labels, Options, Tins};
+use sched::confucius::tins::{Diffserv, Labels, Options, Sums, Tins};
 use sched::confucius::{Config, Next, Scheduler, Shaped};
 use sched::flowkey::{Endpoints, Hasher, TCP};
 use sched::packet::DropReason;
@@ -32,7 +32,10 @@ fn scheduler(config: Config) -> Boxed {
 }
 
 fn tins(diffserv: Diffserv, config: Config) -> Tins<Boxed> {
-    Tins::new(diffserv, || Ok::<_, ()>(scheduler(config))).unwrap()
+    let mut tins = Tins::default();
+    tins.fill(diffserv, || Ok::<_, ()>(scheduler(config)))
+        .unwrap();
+    tins
 }
 
 pub fn mode(diffserv: Diffserv) -> Options {
@@ -85,7 +88,13 @@ impl Rig {
         let config = *self.base.scheduler.config();
         let mut heir = tins(diffserv, config);
         let drop = &mut |parcel, reason| self.dropped.push((parcel, reason));
-        (self.tins).hand_over(&mut self.base, self.now, Some(&mut heir), drop);
+        (self.tins).hand_over(
+            &mut self.base,
+            self.now,
+            Some(&mut heir),
+            &mut Sums::default(),
+            drop,
+        );
         self.tins = heir;
         self.configure(mode(diffserv), config, config.rate);
     }
@@ -106,7 +115,7 @@ impl Rig {
         while self.tins.packets() > 0 && self.now.max(self.free_at) < end {
             self.now = self.now.max(self.free_at);
             let drop = &mut |parcel, reason| self.dropped.push((parcel, reason));
-            match self.tins.dequeue(&mut self.base, self.now, drop) {
+            match self.tins.dequeue(&mut self.base, self.now, &(), drop) {
                 Next::Wait(until) => {
                     assert!(until > self.now);
                     self.now = until.min(end);

@@ -146,5 +146,5 @@ fn the_code_is_small() {
         })
         .sum();
     note!("the module has {bytes} bytes of code");
-    assert!((1..64_000).contains(&bytes));
+    assert!((1..96_000).contains(&bytes));
 }

@@ -21,6 +21,7 @@ tests! {
 }
 
 const BANDWIDTH: u16 = 10;
+const ANY: RangeInclusive<i64> = 0..=u32::MAX as i64;
 const FUNCTION: u16 = 2;
 
 /// An attribute's number, its key in JSON, and its range.
@@ -30,10 +31,8 @@ type Attribute = (u16, &'static str, RangeInclusive<i64>);
 fn attributes_of(kind: &str) -> Vec<Attribute> {
     let shared = [
         (4, "limit", 1..=1_000_000),
-        (6, "memlimit", 16384..=1 << 30),
         (9, "ecn", 0..=1),
-        (BANDWIDTH, "bandwidth", 1000..=50_000_000_000),
-        (11, "overhead", -64..=256),
+        (11, "overhead", -64..=32767),
         (12, "raw", 0..=1),
         (13, "mpu", 0..=256),
         (14, "atm", 0..=2),
@@ -47,11 +46,18 @@ fn attributes_of(kind: &str) -> Vec<Attribute> {
         (7, "guard", 0..=1),
         (8, "aqm", 0..=1),
         (15, "ingress", 0..=1),
-        (17, "flowmode", 0..=3),
+        (17, "flowmode", 0..=7),
         (18, "nat", 0..=1),
-        (19, "rtt", 100..=3_600_000_000),
+        (6, "memlimit", ANY),
+        (BANDWIDTH, "bandwidth", 0..=i64::MAX),
+        (19, "rtt", 1..=*ANY.end()),
+        (24, "diffserv", 0..=4),
+        (25, "fwmark", ANY),
+        (26, "ack-filter", 0..=2),
     ];
     let csaqm = [
+        (6, "memlimit", 16384..=1 << 30),
+        (BANDWIDTH, "bandwidth", 1000..=50_000_000_000),
         (32, "threshold", 100..=10_000_000),
         (33, "maxdelay", 0..=60_000_000),
         (34, "update", 10..=1_000_000),
@@ -95,6 +101,15 @@ fn number(kind: u16, value: i64) -> Vec<u8> {
     match kind {
         BANDWIDTH => attribute(kind, &value.to_ne_bytes()),
         _ => attribute(kind, &(value as i32).to_ne_bytes()),
+    }
+}
+
+/// Whether the kernel should take a value, once it has been cut to its attribute's width.
+fn is_valid((kind, _, range): &Attribute, value: i64) -> bool {
+    match *kind {
+        BANDWIDTH => range.contains(&value) || *range.end() == i64::MAX,
+        _ if *range.start() < 0 => range.contains(&value),
+        _ => range.contains(&(value as u32).into()),
     }
 }
 
@@ -145,7 +160,8 @@ fn assert_refused(ns: &Ns, netlink: &Netlink, bad: &[u8]) -> String {
 
 fn ranges_are_checked_again() {
     on_each(|grammar, ns, netlink| {
-        for (kind, key, range) in attributes_of(grammar.kind) {
+        for each in attributes_of(grammar.kind) {
+            let (kind, key, range) = each.clone();
             // Policy 0 is the operator's own function, so there must be one.
             if key == "policy" {
                 ns.change_kind(grammar.kind, "function 1mbit:1");
@@ -155,7 +171,8 @@ fn ranges_are_checked_again() {
                 current(ns)[key].clone()
             });
             assert_ne!(ends[0], ends[1], "attribute {kind} is not {key}");
-            for value in [range.start() - 1, range.end() + 1, -65] {
+            let outside = [range.start() - 1, range.end().wrapping_add(1), -65];
+            for value in outside.into_iter().filter(|&value| !is_valid(&each, value)) {
                 let message = assert_refused(ns, netlink, &number(kind, value));
                 // Numbers are named as tc names them; the rest can be set only by keywords.
                 let is_number = *range.end() > 3;
@@ -188,15 +205,16 @@ fn malformed_attributes_are_refused() {
 fn random_attributes(rng: &mut Rng, qdisc: &str) -> (Vec<u8>, bool) {
     let (mut bytes, mut valid, mut all) = (Vec::new(), true, attributes_of(qdisc));
     rng.shuffle(&mut all);
-    for (kind, _, range) in all.into_iter().take(rng.usize(..6)) {
+    for each in all.into_iter().take(rng.usize(..6)) {
+        let (kind, _, range) = each.clone();
         let value = match rng.u8(..12) {
             0 => range.start() - rng.i64(1..=3),
-            1 => range.end() + rng.i64(1..=3),
+            1 => range.end().wrapping_add(rng.i64(1..=3)),
             2..5 => *range.start(),
             5..8 => *range.end(),
             _ => (rng.i64(range.clone()) >> rng.u32(..20)).max(*range.start()),
         };
-        valid &= range.contains(&value);
+        valid &= is_valid(&each, value);
         bytes.extend(number(kind, value));
     }
     if qdisc == "csaqm_marker" && rng.bool() {
@@ -226,7 +244,7 @@ fn damage(rng: &mut Rng, bytes: &mut Vec<u8>) {
 }
 
 /// Refusals that depend on the other settings.
-const CONFLICTS: [&str; 2] = ["below the threshold", "1 to 16 points"];
+const CONFLICTS: [&str; 3] = ["number of tins", "below the threshold", "1 to 16 points"];
 
 fn fuzz() {
     on_each(|grammar, ns, netlink| {

@@ -156,7 +156,7 @@ fn fuzz_dumps_on_the_host() {
 
 fn statistics_of_another_version_are_read() {
     let short = [0, 1234_u32].map(u32::to_ne_bytes).concat();
-    let long = [short.clone(), vec![0; 400], vec![0xff; 100]].concat();
+    let long = [short.clone(), vec![0; 1000], vec![0xff; 100]].concat();
     let [older, newer] =
         [short, long].map(|xstats| print(&dump(libc::RTM_NEWQDISC, "confucius", &[], &xstats)));
     assert!(older.contains("memory_used 1234b collisions 0 "), "{older}");
@@ -184,7 +184,13 @@ fn type_and_read_back(grammar: &Grammar) {
         // Typed into a qdisc with other settings, what `show` prints must give the same options.
         let shown = plain_tc.run(&format!("qdisc show dev {DEV}"));
         let (_, words) = shown.split_once("refcnt 2 ").unwrap();
-        for words in [&grammar.options(rng), words.trim()] {
+        // The line leaves out these two while they are the default.
+        let unsaid = if kind == "confucius" {
+            "besteffort no-ack-filter"
+        } else {
+            ""
+        };
+        for words in [grammar.options(rng), format!("{unsaid} {}", words.trim())] {
             ns.tc(&format!(
                 "qdisc replace dev copy root handle {OURS} {kind} {words}"
             ));

@@ -39,13 +39,16 @@ pub const CONFUCIUS: Grammar = Grammar {
         LIMIT,
         MEMLIMIT,
         ("rtt", "100us 1ms 12.345ms 100ms 1s 3600s"),
-        ("buckets", "8 9 64 1000 1024 32768"),
+        // With more, eight tins would have more flows than tc can number.
+        ("buckets", "8 9 64 1000 1024 8184"),
         ("lambda", "0.00001 0.004 0.0123456 5e-2 1"),
         ("interval", "1ms 12345us 100ms 0.25s 10s"),
     ],
     keywords: "guard noguard aqm noaqm ecn noecn ingress egress split-gso no-split-gso flows \
         dual-srchost dual-dsthost triple-isolate nat nonat wash nowash besteffort no-ack-filter \
-        datacentre lan metro regional internet oceanic satellite interplanetary",
+        datacentre lan metro regional internet oceanic satellite interplanetary diffserv3 \
+        diffserv4 diffserv8 precedence ack-filter ack-filter-aggressive flowblind srchost dsthost \
+        hosts via-ethernet",
     shapes: true,
 };
 

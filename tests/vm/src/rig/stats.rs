@@ -65,12 +65,12 @@ impl Stats {
         let causes: &[&str] = match self.0["kind"].as_str() {
             Some("confucius") => {
                 assert_eq!(
-                    self.sum_of_classes("drops"),
+                    self.sum_of_classes("drops") + self.get("ack_drops"),
                     drops,
                     "the classes' drops in {}",
                     self.0
                 );
-                &["overlimit_drops", "aqm_drops"]
+                &["overlimit_drops", "aqm_drops", "ack_drops"]
             }
             Some("csaqm") => &["overlimit_drops", "aqm_drops", "pushout_drops"],
             _ => return,
