@@ -37,8 +37,8 @@ fn new_hasher() -> Hasher {
 
 #[inline(never)]
 fn new_scheduler(config: Config, memory: &KernelMemory) -> Result<Owned<Scheduler>, Error> {
-    let scheduler = Scheduler::new_in(config, new_hasher(), memory).ok_or(Error::NO_MEMORY)?;
-    Owned::new(scheduler, memory)
+    let room = crate::qdisc::Room::new(memory)?;
+    Scheduler::new_at(config, new_hasher(), memory, |new| room.fill(new)).ok_or(Error::NO_MEMORY)
 }
 
 #[inline(never)]

@@ -9,6 +9,7 @@
 use super::kernel::prelude::*;
 use super::Error;
 use crate::sched::packet::Memory;
+use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use core::ptr;
 
@@ -30,14 +31,31 @@ pub(crate) struct Owned<T: ?Sized>(pub(super) KVBox<T>);
 impl<T> Owned<T> {
     /// Moves a value to the heap.
     #[inline(always)]
-    pub(crate) fn new(value: T, _: &KernelMemory) -> Result<Self, Error> {
-        Ok(Self(KVBox::new(value, GFP_KERNEL_ACCOUNT | __GFP_NOWARN)?))
+    pub(crate) fn new(value: T, memory: &KernelMemory) -> Result<Self, Error> {
+        Ok(Room::new(memory)?.fill(value))
     }
 
     /// Builds a value on the heap.
     #[inline(always)]
     pub(crate) fn init(init: impl Init<T, Error>, _: &KernelMemory) -> Result<Self, Error> {
         KVBox::try_init(init, GFP_KERNEL_ACCOUNT | __GFP_NOWARN).map(Self)
+    }
+}
+
+/// Memory for a value that does not exist yet. The compiler can then make it there, off the stack.
+pub(crate) struct Room<T>(KVBox<MaybeUninit<T>>);
+
+impl<T> Room<T> {
+    pub(crate) fn new(_: &KernelMemory) -> Result<Self, Error> {
+        Ok(Self(KVBox::new_uninit(GFP_KERNEL_ACCOUNT | __GFP_NOWARN)?))
+    }
+
+    #[inline(always)]
+    pub(crate) fn fill(mut self, value: T) -> Owned<T> {
+        // `KVBox::write` is not always inlined, and then copies.
+        MaybeUninit::write(&mut self.0, value);
+        // SAFETY: It has just been written.
+        Owned(unsafe { self.0.assume_init() })
     }
 }
 

@@ -27,10 +27,10 @@ pub(crate) use ::kernel;
 pub(crate) use adapter::Registration;
 pub(crate) use kernel::prelude::{try_init, vtable, Init};
 pub(crate) use ledger::Ledger;
-pub(crate) use memory::{KernelMemory, Owned};
 pub(crate) use module::qdisc_module;
 #[allow(unused_imports)] // Not every qdisc needs every one.
 pub(crate) use {
+    memory::{KernelMemory, Owned, Room},
     netlink::{Attribute, Attributes, Error, Plain, Writer},
     policy::Rule,
     site::{Siblings, Site},

@@ -7,7 +7,7 @@
 use super::bindings;
 use alloc::AllocError;
 use core::ffi::c_int;
-use core::mem::{align_of, size_of, ManuallyDrop};
+use core::mem::{align_of, size_of, ManuallyDrop, MaybeUninit};
 use core::ops::{BitOr, Deref, DerefMut};
 use core::ptr::NonNull;
 
@@ -84,13 +84,18 @@ pub(crate) struct KVBox<T: ?Sized>(NonNull<T>);
 // SAFETY: It owns its value, and any thread may free the memory.
 unsafe impl<T: Send + ?Sized> Send for KVBox<T> {}
 
+impl<T> KVBox<MaybeUninit<T>> {
+    /// # Safety
+    ///
+    /// A value has been written to it.
+    pub(crate) unsafe fn assume_init(self) -> KVBox<T> {
+        KVBox(ManuallyDrop::new(self).0.cast())
+    }
+}
+
 impl<T> KVBox<T> {
-    #[inline(always)]
-    pub(crate) fn new(value: T, _: Flags) -> Result<Self, AllocError> {
-        let memory = allocate::<T>(1)?;
-        // SAFETY: The memory is fresh, and large and aligned enough.
-        unsafe { memory.write(value) };
-        Ok(Self(memory))
+    pub(crate) fn new_uninit(_: Flags) -> Result<KVBox<MaybeUninit<T>>, AllocError> {
+        allocate(1).map(KVBox)
     }
 
     #[inline(always)]
@@ -98,13 +103,9 @@ impl<T> KVBox<T> {
         init: impl Init<T, E>,
         _: Flags,
     ) -> Result<Self, E> {
-        let memory = allocate::<T>(1)?;
-        // SAFETY: The memory is fresh, and large and aligned enough. It holds a value on success
-        // alone.
-        unsafe { init.fill(memory.as_ptr()) }
-            .map(|()| Self(memory))
-            // SAFETY: It came from `rq_alloc`, and nothing refers to it.
-            .inspect_err(|_| unsafe { bindings::rq_free(memory.as_ptr().cast()) })
+        let mut room = Self::new_uninit(Flags)?;
+        // SAFETY: The memory is fresh, and holds a value once `fill` has succeeded.
+        unsafe { init.fill(room.as_mut_ptr()).map(|()| room.assume_init()) }
     }
 }
 

@@ -91,11 +91,12 @@ pub(super) struct Order<M: Memory> {
 }
 
 impl<M: Memory> Order<M> {
-    pub(super) fn new(flows: usize, memory: &M) -> Option<Self> {
-        Some(Self {
-            lists: Lists::new(flows, memory)?,
+    #[inline(always)]
+    pub(super) fn new(lists: Lists<M>, hosts: Hosts<M>) -> Self {
+        Self {
+            lists,
             dwrr: Dwrr::default(),
-            hosts: Hosts::new(memory)?,
+            hosts,
             ages: Ages::new(),
             on_hold: 0,
             mode: FlowMode::Flows,
@@ -108,7 +109,7 @@ impl<M: Memory> Order<M> {
             quantum: 1 << MIN_QUANTUM_BITS,
             quantum_bits: MIN_QUANTUM_BITS,
             sizes: 0,
-        })
+        }
     }
 
     pub(super) fn quantum(&self) -> u32 {

@@ -2,10 +2,12 @@
 
 //! Making a scheduler, changing its settings, and moving it to a table of another size.
 
+use super::classes::lists::Lists;
 use super::classes::Class;
 use super::clock::{Clock, Load};
 use super::config::Config;
 use super::flows::backlogs::Backlogs;
+use super::flows::hosts::Hosts;
 use super::flows::table::{Found, Table};
 use super::flows::{Flow, FORGET};
 use super::order::Order;
@@ -13,6 +15,7 @@ use super::scheduler::{Scheduler, State};
 use super::{aqm, stats, FlowId};
 use crate::sched::flowkey::Hasher;
 use crate::sched::packet::{DropReason, Held, Memory, Packet, Queue};
+use core::ops::DerefMut;
 
 impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// An empty scheduler, or `None` if memory is short.
@@ -27,13 +30,46 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// As `new`, with tables from `memory`.
     #[inline(always)]
     pub fn new_in(config: Config, hasher: Hasher, memory: &M) -> Option<Self> {
+        let mut scheduler = Self::assemble(config, hasher, memory, |scheduler| scheduler)?;
+        scheduler.derive_settings();
+        Some(scheduler)
+    }
+
+    /// As `new_in`, but built in the memory that `store` moves it to: it is too large for a
+    /// kernel's stack.
+    #[inline(always)]
+    pub fn new_at<S: DerefMut<Target = Self>>(
+        config: Config,
+        hasher: Hasher,
+        memory: &M,
+        store: impl FnOnce(Self) -> S,
+    ) -> Option<S> {
+        let mut scheduler = Self::assemble(config, hasher, memory, store)?;
+        scheduler.derive_settings();
+        Some(scheduler)
+    }
+
+    /// All that can fail comes first, so that the compiler need not keep a copy for `store`.
+    #[inline(always)]
+    fn assemble<S>(
+        config: Config,
+        hasher: Hasher,
+        memory: &M,
+        store: impl FnOnce(Self) -> S,
+    ) -> Option<S> {
         let buckets = config.buckets as usize;
-        let mut scheduler = Self {
-            order: Order::new(buckets, memory)?,
-            table: Table::new(buckets, memory)?,
-            backlogs: Backlogs::new(buckets, memory)?,
-            flows: memory.array(buckets)?,
-            names: memory.array(buckets)?,
+        let (nodes, hosts) = (Lists::nodes(buckets, memory)?, Hosts::new(memory)?);
+        let (table, backlogs) = (
+            Table::new(buckets, memory)?,
+            Backlogs::new(buckets, memory)?,
+        );
+        let (flows, names) = (memory.array(buckets)?, memory.array(buckets)?);
+        Some(store(Self {
+            order: Order::new(Lists::new(nodes), hosts),
+            table,
+            backlogs,
+            flows,
+            names,
             guard: Default::default(),
             state: State {
                 config,
@@ -52,9 +88,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 meters: Default::default(),
                 counters: Default::default(),
             },
-        };
-        scheduler.derive_settings();
-        Some(scheduler)
+        }))
     }
 
     /// Changes every setting but `buckets`, and drops what no longer fits.

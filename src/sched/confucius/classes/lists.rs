@@ -58,16 +58,22 @@ pub struct Lists<M: Memory> {
 }
 
 impl<M: Memory> Lists<M> {
-    pub fn new(flows: usize, memory: &M) -> Option<Self> {
+    /// The nodes of empty lists.
+    pub fn nodes(flows: usize, memory: &M) -> Option<M::Array<Node>> {
         let mut nodes = memory.array::<Node>(FIRST_FLOW + flows)?;
         for (at, node) in nodes.iter_mut().enumerate() {
             (node.prev, node.next) = (at as u16, at as u16);
         }
-        Some(Self {
+        Some(nodes)
+    }
+
+    #[inline(always)]
+    pub fn new(nodes: M::Array<Node>) -> Self {
+        Self {
             nodes,
             wheels: Default::default(),
             lanes: 0,
-        })
+        }
     }
 
     #[inline(always)]

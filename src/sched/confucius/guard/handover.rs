@@ -22,6 +22,13 @@ pub struct Handover {
 }
 
 impl Handover {
+    pub const NONE: Self = Self {
+        began: None,
+        usual: 0,
+        budget: 0,
+        epochs_left: 0,
+    };
+
     /// Whether the call can get no more than its part.
     pub fn is_spent(&self) -> bool {
         self.epochs_left == 0

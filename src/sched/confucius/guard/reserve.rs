@@ -55,6 +55,25 @@ pub struct Seat {
     handover: Handover,
 }
 
+struct Row([Seat; SEATS]);
+
+impl Default for Row {
+    /// A constant is copied straight to where it is wanted; anything else goes by way of the stack.
+    #[inline(always)]
+    fn default() -> Self {
+        const EMPTY: Seat = Seat {
+            flow: 0,
+            hosts: [0; 2],
+            weight: 0,
+            seen: 0,
+            credit: 0,
+            rate: 0,
+            handover: Handover::NONE,
+        };
+        const { Self([EMPTY; SEATS]) }
+    }
+}
+
 impl Seat {
     /// The most credit that it can save.
     fn depth(&self) -> i32 {
@@ -82,7 +101,7 @@ pub enum Grant {
 
 #[derive(Default)]
 pub struct Reserve {
-    seats: [Seat; SEATS],
+    seats: Row,
     taken: Seats,
     calls: Seats,
     streams: Seats,
@@ -108,11 +127,11 @@ pub struct Reserve {
 
 impl Reserve {
     fn seat(&mut self, seat: SeatId) -> &mut Seat {
-        &mut self.seats[usize::from(seat) % SEATS]
+        &mut self.seats.0[usize::from(seat) % SEATS]
     }
 
     fn seen(&self, seat: SeatId) -> &Seat {
-        &self.seats[usize::from(seat) % SEATS]
+        &self.seats.0[usize::from(seat) % SEATS]
     }
 
     fn on_trial(&self) -> Seats {
@@ -187,7 +206,7 @@ impl Reserve {
         let seats = |hosts: [u16; 2]| {
             let count = |end: usize| {
                 let same = |seat: &&Seat| seat.hosts[end % 2] == hosts[end % 2];
-                self.seats.iter().filter(same).count()
+                self.seats.0.iter().filter(same).count()
             };
             (0..2)
                 .filter(|&end| theirs[end] != ours[end])
