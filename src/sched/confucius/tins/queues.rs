@@ -52,19 +52,6 @@ pub trait Common {
     fn add(&self, word: Word, amount: u64) -> u64;
 }
 
-/// For a qdisc that has the link to itself.
-impl Common for () {
-    fn get(&self, _: Word) -> u64 {
-        0
-    }
-
-    fn replace(&self, _: Word, _: u64, _: u64) {}
-
-    fn add(&self, _: Word, amount: u64) -> u64 {
-        amount
-    }
-}
-
 /// Books `time` on a clock, starting within `range`, and returns when the booking ends.
 fn book(common: &impl Common, word: Word, [earliest, latest]: [u64; 2], time: u64) -> u64 {
     let booked = common.get(word);

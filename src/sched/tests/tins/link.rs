@@ -2,9 +2,11 @@
 
 //! Tins on a link of 20 Mbit/s, with a virtual clock.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
-use sched::confucius::tins::{Diffserv, Labels, Options, Sums, Tins};
+use sched::confucius::tins::{Common, Diffserv, Labels, Options, Sums, Tins, Word};
 use sched::confucius::{Config, Next, Scheduler, Shaped};
 use sched::flowkey::{Endpoints, Hasher, TCP};
 use sched::packet::DropReason;
@@ -17,7 +19,27 @@ pub const RATE: u64 = 2_500_000;
 
 type Boxed = Box<Scheduler<Parcel, Heap>>;
 
+/// What the queues of one device have in common.
+#[derive(Clone, Default)]
+pub struct Words(Rc<[Cell<u64>; 5]>);
+
+impl Common for Words {
+    fn get(&self, word: Word) -> u64 {
+        self.0[word as usize].get()
+    }
+
+    fn replace(&self, word: Word, old: u64, new: u64) {
+        assert_eq!(self.0[word as usize].replace(new), old);
+    }
+
+    fn add(&self, word: Word, amount: u64) -> u64 {
+        self.0[word as usize].set(self.get(word) + amount);
+        self.get(word)
+    }
+}
+
 pub struct Rig {
+    pub common: Words,
     pub base: Shaped<Boxed>,
     pub tins: Tins<Boxed>,
     pub now: u64,
@@ -68,6 +90,7 @@ impl Rig {
                 shaper: Shaper::default(),
             },
             tins: tins(options.diffserv, config),
+            common: Words::default(),
             now: MS,
             dropped: Vec::new(),
             free_at: 0,
@@ -115,7 +138,10 @@ impl Rig {
         while self.tins.packets() > 0 && self.now.max(self.free_at) < end {
             self.now = self.now.max(self.free_at);
             let drop = &mut |parcel, reason| self.dropped.push((parcel, reason));
-            match self.tins.dequeue(&mut self.base, self.now, &(), drop) {
+            match self
+                .tins
+                .dequeue(&mut self.base, self.now, &self.common, drop)
+            {
                 Next::Wait(until) => {
                     assert!(until > self.now);
                     self.now = until.min(end);

@@ -3,10 +3,12 @@
 //! The tins. The tests in the VM compare them with cake itself; these hold them to its rules.
 
 mod link;
+mod queues;
 #[path = "../support/mod.rs"]
 mod support;
 
 use link::{mode, parcel, Rig, MS, RATE};
+use queues::{play, Flow};
 use sched::confucius::tins::Diffserv::{self, BestEffort, Eight, Four, Precedence, Three};
 use sched::confucius::tins::{Labels, Options};
 use sched::confucius::Config;
@@ -123,6 +125,39 @@ fn the_estimated_rate_settles_just_below_that_of_the_link_before() {
         let share = rig.base.shaper.link().rate as f64 / RATE as f64;
         assert_shares(vec![share], &[15.0 / 16.0]);
     }
+}
+
+#[test]
+fn a_call_goes_first_even_in_a_tin_that_would_be_starved() {
+    for (diffserv, call, others) in [(Three, CS1, 0), (Four, 0, AF41), (Precedence, 0, 8)] {
+        let mut queues = [Rig::new(mode(diffserv), Config::default(), RATE)];
+        let flows = [
+            Flow::call(0, call, 8.0),
+            Flow::download(0, others, 1250),
+            Flow::download(0, EF, 1250),
+        ];
+        play(&mut queues, &flows, 2000);
+        let call = &play(&mut queues, &flows, 2000)[0];
+        assert!(
+            call.share > 0.39 && call.worst_ms < 40.0,
+            "{diffserv:?}: {call:?}"
+        );
+    }
+}
+
+#[test]
+fn calls_in_every_tin_together_keep_to_the_reserve() {
+    let mut queues = [Rig::new(mode(Precedence), Config::default(), RATE)];
+    let calls = [0, 8, 16, 24].map(|dscp| Flow::call(0, dscp, 4.5));
+    let flows = [
+        &calls[..],
+        &[48, 56].map(|dscp| Flow::download(0, dscp, 1250)),
+    ]
+    .concat();
+    play(&mut queues, &flows, 3000);
+    let got = play(&mut queues, &flows, 3000);
+    let downloads = got[4].share + got[5].share;
+    assert!((0.49..0.6).contains(&downloads), "{got:?}");
 }
 
 #[test]

@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Several queues that keep to one rate, and a driver for calls and downloads on any number.
+
+use sched::confucius::tins::Options;
+use sched::confucius::Config;
+use sched::flowkey::UDP;
+use sched::time::{to_micros, Time};
+
+use crate::link::{parcel, Rig, Words, MS, RATE};
+
+/// Timers fire this late at most.
+const STEP_NS: u64 = 50_000;
+const FRAME_NS: u64 = 33 * MS;
+const WINDOW: u32 = 4;
+
+#[derive(Clone, Copy)]
+pub struct Flow {
+    queue: usize,
+    dscp: u8,
+    size: u32,
+    /// The bytes in each frame of a call, or 0 for a download.
+    frame: u32,
+}
+
+impl Flow {
+    pub fn download(queue: usize, dscp: u8, size: u32) -> Self {
+        let frame = 0;
+        Self {
+            queue,
+            dscp,
+            size,
+            frame,
+        }
+    }
+
+    pub fn call(queue: usize, dscp: u8, mbit: f64) -> Self {
+        Self {
+            frame: (mbit / 8e3 * FRAME_NS as f64) as u32,
+            ..Self::download(queue, dscp, 1200)
+        }
+    }
+
+    fn offer(&self, queues: &mut [Rig], id: usize, size: u32) {
+        let mut parcel = parcel(id as u32, size);
+        if self.frame > 0 {
+            parcel.ends.protocol = UDP;
+        }
+        queues[self.queue].offer(self.dscp, parcel);
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Outcome {
+    /// Of the link.
+    pub share: f64,
+    pub worst_ms: f64,
+}
+
+/// Runs the flows for a time, and leaves the queues empty.
+pub fn play(queues: &mut [Rig], flows: &[Flow], ms: u64) -> Vec<Outcome> {
+    let (start, mut outcomes) = (queues[0].now, vec![Outcome::default(); flows.len()]);
+    let (mut queued, mut random) = (vec![0; flows.len()], fastrand::Rng::with_seed(start));
+    for now in (start..start + ms * MS).step_by(STEP_NS as usize) {
+        for (id, flow) in flows.iter().enumerate() {
+            // As in real video, no two frames have the same length.
+            let is_due = flow.frame > 0 && now % FRAME_NS == 0;
+            let mut left = if is_due {
+                flow.frame - 500 + random.u32(..1000)
+            } else {
+                0
+            };
+            while left > 0 || (flow.frame == 0 && queued[id] < WINDOW) {
+                let size = if left > 0 {
+                    left.min(flow.size)
+                } else {
+                    flow.size
+                };
+                flow.offer(queues, id, size);
+                left = left.saturating_sub(size);
+                queued[id] += 1;
+            }
+        }
+        for queue in &mut *queues {
+            while let Some(sent) = queue.next_before(now + 1) {
+                let (id, waited) = (sent.flow as usize, Time::at(now).since(sent.note.arrival));
+                queued[id] -= 1;
+                outcomes[id].share += f64::from(sent.size) / (RATE * ms / 1000) as f64;
+                outcomes[id].worst_ms = outcomes[id]
+                    .worst_ms
+                    .max(f64::from(to_micros(waited)) / 1e3);
+            }
+            for (lost, _) in queue.dropped.drain(..) {
+                queued[lost.flow as usize] -= 1;
+            }
+            queue.now = now + STEP_NS;
+        }
+    }
+    for queue in queues {
+        queue.tins.purge(&mut queue.base, drop);
+    }
+    outcomes
+}
+
+fn four_queues() -> [Rig; 4] {
+    let (common, shared) = (Words::default(), true);
+    [(); 4].map(|()| {
+        let options = Options {
+            shared,
+            ..Options::default()
+        };
+        let mut rig = Rig::new(options, Config::default(), RATE);
+        rig.common = common.clone();
+        rig
+    })
+}
+
+#[test]
+fn the_total_is_the_rate_in_every_second_however_flows_come_and_go() {
+    let (queues, random) = (&mut four_queues(), &mut fastrand::Rng::with_seed(1));
+    for _ in 0..25 {
+        let flow = |_| Flow::download(random.usize(..4), 0, random.u32(100..1515));
+        let flows: Vec<_> = (0..[1, 2, 3, 9][queues[0].now as usize / 1_000_000_000 % 4])
+            .map(flow)
+            .collect();
+        let total: f64 = play(queues, &flows, 1000)
+            .iter()
+            .map(|flow| flow.share)
+            .sum();
+        assert!((0.99..=1.005).contains(&total), "{total}");
+    }
+}
+
+#[test]
+fn busy_queues_get_equal_bytes() {
+    let flows = [(0, 1500), (1, 300), (3, 750)].map(|(queue, size)| Flow::download(queue, 0, size));
+    for flow in play(&mut four_queues(), &flows, 1000) {
+        assert!((0.32..0.35).contains(&flow.share), "{flow:?}");
+    }
+}
+
+#[test]
+fn a_call_gets_the_reserve_of_the_whole_link() {
+    let queues = &mut four_queues();
+    let mut flows = vec![Flow::call(0, 0, 9.0)];
+    play(queues, &flows, 2000);
+    flows.extend((0..12).map(|id| Flow::download(id % 4, 0, 1500)));
+    let got = play(queues, &flows, 2000);
+    assert!(
+        got[0].share > 0.44 && got[0].worst_ms < 40.0,
+        "{:?}",
+        got[0]
+    );
+    let total: f64 = got.iter().map(|flow| flow.share).sum();
+    assert!((0.99..=1.005).contains(&total), "{total}");
+}
+
+#[test]
+fn calls_on_every_queue_cannot_exceed_the_rate_or_starve_a_download() {
+    let queues = &mut four_queues();
+    let mut flows: Vec<_> = (0..3).map(|queue| Flow::call(queue, 0, 9.0)).collect();
+    flows.push(Flow::download(3, 0, 1500));
+    play(queues, &flows, 2000);
+    let got = play(queues, &flows, 2000);
+    let total: f64 = got.iter().map(|flow| flow.share).sum();
+    assert!(total <= 1.005 && got[3].share > 0.12, "{got:?}");
+}
