@@ -49,7 +49,7 @@ pub struct Simulated {
     pub view: Option<View>,
 }
 
-/// The same job always gives the same figures.
+/// The same job gives the same figures, unless a sender has randomness of its own.
 pub fn run(job: &Job, wants_view: bool) -> Simulated {
     let mut simulator = Simulator::new(wants_view);
     let outcome = match catch_unwind(AssertUnwindSafe(|| run::measure(&mut simulator, job))) {

@@ -21,6 +21,7 @@ use htb::Htb;
 use options::Options;
 use ours::Confucius;
 
+#[allow(clippy::large_enum_variant)] // It is returned and taken apart at once, never stored.
 pub enum Next {
     Packet(Packet),
     /// Nothing before this time, unless another packet comes.
