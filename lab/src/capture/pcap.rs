@@ -14,8 +14,9 @@ use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError};
 
 use super::{Datagram, Flow, Format};
 
-/// No block of the file may be larger. Capture tools stop at 256 KiB a packet.
-const BUFFER_BYTES: usize = 8 << 20;
+/// The buffer grows from the first size to hold a block, but a larger one than the second is damage.
+const BUFFER_BYTES: usize = 64 << 10;
+const MAX_BLOCK_BYTES: usize = 16 << 20;
 const PPPOE_SESSION: EtherType = EtherType(0x8864);
 const PPPOE_HEADER: usize = 8;
 const IPV6_HEADER: u16 = 40;
@@ -75,7 +76,7 @@ impl Device {
 pub fn scan(path: &Path, visit: &mut dyn FnMut(Datagram)) -> Result<u64> {
     let mut reader = pcap_parser::create_reader(BUFFER_BYTES, Unpacked::open(path)?)
         .map_err(|error| complaint(&error, 0))?;
-    let mut devices = Vec::new();
+    let (mut devices, mut room) = (Vec::new(), BUFFER_BYTES);
     let (mut total, mut understood, mut strange_link) = (0, false, None);
     loop {
         let (length, block) = match reader.next() {
@@ -83,6 +84,11 @@ pub fn scan(path: &Path, visit: &mut dyn FnMut(Datagram)) -> Result<u64> {
             Err(PcapError::Eof) => break,
             Err(PcapError::Incomplete(_)) => {
                 reader.refill().map_err(|error| complaint(&error, total))?;
+                continue;
+            }
+            Err(PcapError::BufferTooSmall) if room < MAX_BLOCK_BYTES => {
+                room *= 2;
+                reader.grow(room);
                 continue;
             }
             Err(error) => return Err(complaint(&error, total)),

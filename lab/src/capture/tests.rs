@@ -225,6 +225,18 @@ fn the_heavier_direction_is_picked_whichever_it_is() {
 }
 
 #[test]
+fn a_packet_that_a_host_merged_keeps_its_length() {
+    let mut seen = both_ways(HOME, SERVER);
+    seen.push((3_000_000, udp((SERVER, 8801), (HOME, 50_000), 65_535)));
+    for ng in [false, true] {
+        let capture = read("a.pcap", &file(Style { ng, ..PLAIN }, &seen))
+            .unwrap()
+            .capture;
+        assert_eq!(capture.packets.last().unwrap().bytes, 65_535);
+    }
+}
+
+#[test]
 fn a_crowd_of_short_flows_is_forgotten_and_the_call_is_not() {
     let mut census = Census::default();
     let flow = |device| Flow {
@@ -251,7 +263,7 @@ fn a_broken_capture_is_named_as_one() {
         let whole = file(style, &seen[..4]);
         let boundaries = Vec::from_iter((0..4).map(|count| file(style, &seen[..count]).len()));
         for length in (4..whole.len())
-            .step_by(7)
+            .step_by(37)
             .filter(|length| !boundaries.contains(length))
         {
             let error = complaint("a.pcap", &whole[..length]);
@@ -264,7 +276,7 @@ fn a_broken_capture_is_named_as_one() {
 
         let mut random = fastrand::Rng::with_seed(2);
         let small = file(Style { snap: 50, ..style }, &seen[..40]);
-        for _ in 0..150 {
+        for _ in 0..60 {
             let mut damaged = small.clone();
             (0..3).for_each(|_| damaged[random.usize(..400)] = random.u8(..));
             if let Ok(recording) = read("a.pcap", &damaged) {

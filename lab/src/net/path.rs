@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! A chain of namespaces. Data flows from left to right, and only that way is ever limited.
+//! A chain of namespaces. Data flows from left to right, and as a rule only that way is limited.
 //!
 //! ```text
 //! source ----- [before] ----- router ----- [after] ----- sink
@@ -237,6 +237,13 @@ impl Path {
         let node = if after { self.router_index() + 1 } else { 1 };
         self.used.push((node, "down"));
         (self.shells[node].get_mut(), "down")
+    }
+
+    /// The `tc` for a qdisc on the router's device `up`, which limits the way back.
+    pub fn claim_way_back(&mut self) -> &mut Tc {
+        let node = self.router_index();
+        self.used.push((node, "up"));
+        self.shells[node].get_mut()
     }
 
     pub fn layout(&self) -> &Layout {

@@ -108,6 +108,19 @@ metrics! {
     JAIN = "jain", "Jain's index", "", Higher;
     /// The long downloads' round trip, less the path's own.
     BULK_QUEUEING_P50 = "bulk_queueing_p50_ms", "bulk queueing p50", "ms", Lower;
+    BULK_QUEUEING_P99 = "bulk_queueing_p99_ms", "bulk queueing p99", "ms", Lower;
+    /// The same for the long flows that go the other way.
+    REVERSE_GOODPUT = "reverse_goodput_mbps", "reverse goodput", "Mbit/s", Higher;
+    REVERSE_QUEUEING_P50 = "reverse_queueing_p50_ms", "reverse queueing p50", "ms", Lower;
+    REVERSE_QUEUEING_P99 = "reverse_queueing_p99_ms", "reverse queueing p99", "ms", Lower;
+    /// Round trips a minute: the mean of those on new connections and inside the loaded ones.
+    RESPONSIVENESS = "responsiveness_rpm", "responsiveness", "rpm", Higher;
+    LOADED_RESPONSIVENESS = "loaded_responsiveness_rpm", "loaded responsiveness", "rpm", Higher;
+    /// An L4S sender's goodput, its part of all long flows' goodput, and its packets' queueing.
+    SCALABLE_RATE = "scalable_mbps", "L4S goodput", "Mbit/s", Higher;
+    SCALABLE_SHARE = "scalable_share_percent", "L4S share", "%", Neither;
+    SCALABLE_QUEUEING_P50 = "scalable_queueing_p50_ms", "L4S queueing p50", "ms", Lower;
+    SCALABLE_QUEUEING_P99 = "scalable_queueing_p99_ms", "L4S queueing p99", "ms", Lower;
     /// The rate of a live upload or of a video being watched.
     STREAM_RATE = "stream_mbps", "stream rate", "Mbit/s", Higher;
     /// The time that a video's segment takes to fetch.

@@ -12,8 +12,8 @@ use crate::page::Page;
 use crate::scenario::setup::{self, Controller as Kind};
 use crate::traffic::bulk::{self, Bulk, Supply, Transport};
 use crate::traffic::{
-    CapturedCall, Download, Ends, Load, Ping, Poser, Reference, Sparse, TcpCall, Traffic, UdpCall,
-    Video, World,
+    CapturedCall, Download, Ends, Load, Ping, Poser, Reference, Scalable, Sparse, TcpCall, Traffic,
+    UdpCall, Video, Visits, World,
 };
 
 /// A call starts from this part of its share of the link, which keeps the warm-up short.
@@ -22,6 +22,8 @@ const START_SHARE: f64 = 0.7;
 const FIXED_SHARE: f64 = 0.5;
 /// No call goes faster, whatever the link.
 const MAX_CALL_RATE: f64 = 100e6;
+/// The rule that makes its packets ECT(1) outlasts the run, so no other traffic has this server.
+const SCALABLE_SERVER: u16 = 0x7fff;
 /// So many flows of each download sample their round trip.
 const TIMED_FLOWS: u32 = 4;
 
@@ -33,6 +35,9 @@ pub enum Role {
     },
     Load,
     Download,
+    /// A download that goes the other way.
+    Reverse,
+    Scalable,
     Bulk,
     Sparse,
     Video,
@@ -126,14 +131,35 @@ pub fn cast(
             }
             let (host, tcp) = (download.host, &download.tcp);
             let from = download.start.map_or(start, |time| time.0);
-            let traffic = Download::new(world, ends(host, server), tcp, from, flow < TIMED_FLOWS)?;
-            let name = match (download.flows, host) {
+            let timed = flow < TIMED_FLOWS;
+            let mut traffic = Download::new(world, ends(host, server), tcp, from, timed)?;
+            traffic.set_dscp(download.dscp)?;
+            if setup.responsiveness && timed {
+                traffic.make_requests();
+            }
+            let mut name = match (download.flows, host) {
                 (1, 1) => tcp.clone(),
                 (flows, 1) => format!("{flows} × {tcp}"),
                 (flows, _) => format!("{flows} × {tcp}, host {host}"),
             };
-            add(name, Role::Download, host, Box::new(traffic));
+            if download.dscp != 0 {
+                name += &format!(", DSCP {}", download.dscp);
+            }
+            let mut role = Role::Download;
+            if download.reverse {
+                traffic.reverse();
+                (name, role) = (name + ", reverse", Role::Reverse);
+            }
+            add(name, role, host, Box::new(traffic));
         }
+    }
+    if let Some(setup::Scalable { host }) = setup.scalable {
+        let traffic = Scalable::new(world, ends(host, SCALABLE_SERVER))?;
+        add("L4S".into(), Role::Scalable, host, Box::new(traffic));
+    }
+    if setup.responsiveness {
+        let traffic = Visits::new(ends(1, next_server()));
+        add("visits".into(), Role::Sparse, 1, Box::new(traffic));
     }
     for bulk in &setup.bulk {
         let ends = perhaps_in_tunnel(ends(bulk.host, next_server()), bulk.wireguard)?;

@@ -5,7 +5,7 @@ use std::net::SocketAddrV4;
 
 use anyhow::Result;
 
-use super::{Counters, Job, Link, Rig, Stage, bottleneck};
+use super::{Counters, Job, Link, Rig, Stage, bottleneck, way_back};
 use crate::net::Path;
 use crate::net::qdisc::Bottleneck;
 use crate::results::Measurement;
@@ -44,6 +44,12 @@ impl Rig for Engine {
             let (tc, device) = path.claim_hop(after);
             let fifo = format!("bfifo limit {}", hop.bytes);
             for command in bottleneck(settings, &fifo, device).install(hop.rate) {
+                tc.run(&command)?;
+            }
+        }
+        if let Some((bottleneck, rate)) = way_back(job, link, "up") {
+            let tc = path.claim_way_back();
+            for command in bottleneck.install(rate) {
                 tc.run(&command)?;
             }
         }

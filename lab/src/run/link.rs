@@ -55,6 +55,16 @@ pub fn bottleneck(link: &setup::Link, qdisc: &str, device: &'static str) -> Bott
     }
 }
 
+/// The same qdisc on the way back and its rate, if the scenario limits that way too.
+pub fn way_back(job: &Job, link: &Link, device: &'static str) -> Option<(Bottleneck, u64)> {
+    let rate = job.setup.link.reverse.on(link.nominal_rate())?;
+    let settings = setup::Link {
+        ingress: false,
+        ..job.setup.link.clone()
+    };
+    Some((bottleneck(&settings, &job.qdisc, device), rate as u64))
+}
+
 impl Link {
     pub fn new(job: &Job, random: &mut fastrand::Rng) -> Self {
         let settings = &job.setup.link;

@@ -119,12 +119,18 @@ impl Meter {
             (Role::Download, metric::GOODPUT),
             (Role::Video, metric::STREAM_RATE),
             (Role::Bulk, metric::BULK_RATE),
+            (Role::Reverse, metric::REVERSE_GOODPUT),
+            (Role::Scalable, metric::SCALABLE_RATE),
             (Role::Poser, metric::CHEAT_RATE),
         ] {
             let rates = rates(&|own| own == role);
             if !rates.is_empty() {
                 measurement.set(metric, rates.iter().sum());
             }
+        }
+        let goodputs = [metric::SCALABLE_RATE, metric::GOODPUT].map(|m| measurement.get(m));
+        if let [Some(own), Some(others)] = goodputs {
+            measurement.set(metric::SCALABLE_SHARE, 100.0 * own / (own + others));
         }
         let greedy = rates(&|role| matches!(role, Role::Download | Role::Call { greedy: true }));
         if let Some(jain) = stats::jain(&greedy).filter(|_| greedy.len() > 1) {

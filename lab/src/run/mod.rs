@@ -23,7 +23,7 @@ use crate::trace::Trace;
 use crate::traffic::{NEVER, Owner, Samples, Window, World};
 use cast::{Actor, Role};
 pub use kernel::Engine;
-pub use link::{Hop, Link, bottleneck};
+pub use link::{Hop, Link, bottleneck, way_back};
 use meter::Meter;
 pub use stage::{Counters, Rig, Stage};
 

@@ -14,6 +14,7 @@ pub const BUILT_IN: &[(&str, &str)] = scenarios! {
     "joining" "waking" "real-calls" "pings" "limit" "loads-alone" "udp-bulk" "mimics"
     "long-flows" "posers" "ablation"
     "shaper" "router" "streams" "light-udp" "hosts" "wireguard" "offloads" "changes"
+    "rrul" "l4s"
     "paper-pages" "paper-flows" "paper-sizes" "paper-mix" "paper-fairness" "paper-probing"
     "paper-elsewhere" "paper-calls"
     "controllers" "agreement" "selftest" "gcc-pages" "simulation"

@@ -24,6 +24,8 @@ pub struct Setup {
     pub alone: bool,
     /// After confucius, run the load under cake with no call, on a link smaller by the call's rate.
     pub against_limit: bool,
+    /// Time small requests, on new connections and inside those of the downloads.
+    pub responsiveness: bool,
     /// Record a timeline, with each flow's class.
     pub watch: bool,
     /// Another tool that measures the link.
@@ -38,6 +40,7 @@ pub struct Setup {
     pub poser: Vec<Poser>,
     pub bulk: Vec<Bulk>,
     pub ping: Option<Ping>,
+    pub scalable: Option<Scalable>,
 }
 
 impl Default for Setup {
@@ -48,6 +51,7 @@ impl Default for Setup {
             limit: Time::ms(120_000),
             alone: false,
             against_limit: false,
+            responsiveness: false,
             watch: false,
             reference: None,
             link: Link::default(),
@@ -60,6 +64,7 @@ impl Default for Setup {
             poser: Vec::new(),
             bulk: Vec::new(),
             ping: None,
+            scalable: None,
         }
     }
 }
@@ -88,6 +93,8 @@ pub struct Link {
     pub after: Rate,
     /// What those FIFOs hold.
     pub buffer: Time,
+    /// The rate of the way back, which then has the same qdisc.
+    pub reverse: Rate,
     pub nat: bool,
     pub wireguard: bool,
     pub gro: bool,
@@ -111,6 +118,7 @@ impl Default for Link {
             before: Rate::Unlimited,
             after: Rate::Unlimited,
             buffer: Time::ms(500),
+            reverse: Rate::Unlimited,
             nat: false,
             wireguard: false,
             gro: false,
@@ -196,7 +204,12 @@ traffic!(Download {
     spread: bool = false,
     /// Counted from the start of the run. By default, the end of the warm-up.
     start: Option<Time> = None,
+    /// Its data goes against the link's direction.
+    reverse: bool = false,
+    dscp: u8 = 0,
 });
+
+traffic!(Scalable {});
 
 traffic!(Sparse {
     kind: SparseKind = SparseKind::Dns,
@@ -210,7 +223,7 @@ traffic!(Bulk {
     flows: u32 = 1,
     /// It starts so long before the measuring.
     lead: Time = Time::ms(0),
-    /// Its flows travel in one tunnel.
+    /// It travels in a tunnel of its own.
     wireguard: bool = false,
 });
 
@@ -316,6 +329,7 @@ impl Setup {
     /// Whether anything but calls and the load takes much of the link.
     pub fn has_long_flows(&self) -> bool {
         self.download.len() + self.video.len() + self.poser.len() + self.bulk.len() > 0
+            || self.scalable.is_some()
     }
 
     fn validate_bulk(&self) -> Result<()> {
@@ -330,6 +344,13 @@ impl Setup {
                 "bulk.flows must be from 1 to 100"
             );
         }
+        // The kernel would carry each inner flow's hash to the router, which no wire does.
+        ensure!(
+            self.bulk
+                .iter()
+                .all(|bulk| !bulk.wireguard || bulk.flows == 1),
+            "bulk.wireguard takes one flow"
+        );
         let link = &self.link;
         let tunnels =
             self.bulk.iter().any(|b| b.wireguard) || self.call.iter().any(|c| c.wireguard);
@@ -383,6 +404,18 @@ impl Setup {
         );
         self.call.iter().try_for_each(Call::validate)?;
         self.validate_bulk()?;
+        ensure!(
+            self.download.iter().all(|download| download.dscp < 64),
+            "download.dscp must be from 0 to 63"
+        );
+        ensure!(
+            !self.responsiveness || !self.download.is_empty(),
+            "responsiveness needs a download"
+        );
+        ensure!(
+            self.scalable.is_none() || !(link.wireguard || link.gro),
+            "scalable excludes link.wireguard and link.gro"
+        );
 
         let mut periods = vec![
             (
@@ -427,6 +460,7 @@ impl Setup {
             + self.video.len()
             + self.poser.len()
             + self.ping.iter().len()
+            + self.scalable.iter().len()
             + self.bulk.len();
         ensure!(
             has_load || self.reference.is_some() || calls + downloads + others as u64 > 0,

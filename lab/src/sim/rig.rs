@@ -42,13 +42,16 @@ impl Rig for Simulator {
         ensure!(!settings.gro, "the simulation has no offloads (link.gro)");
         let bottleneck = run::bottleneck(settings, &job.qdisc, "");
         let tested = qdisc::build(&bottleneck, link.nominal_rate() as u64, job.seed)?;
-        let [mut forward, back] = [(); 2].map(|()| Way::new(settings.rtt.0 / 2));
+        let [mut forward, mut back] = [(); 2].map(|()| Way::new(settings.rtt.0 / 2));
         if let Some(hop) = link.before {
             forward.add(qdisc::fifo(hop, settings.mtu));
         }
         forward.add_tested(tested);
         if let Some(hop) = link.after {
             forward.add(qdisc::fifo(hop, settings.mtu));
+        }
+        if let Some((bottleneck, rate)) = run::way_back(job, link, "") {
+            back.add(qdisc::build(&bottleneck, rate, !job.seed)?);
         }
         let wire = Wire::new(settings.layout(), forward, back, job.seed);
         let stage = Simulation {

@@ -185,8 +185,8 @@ impl Stream for Tcp {
         Ok(self.endpoint(end).read())
     }
 
-    fn source_info(&self) -> Result<TcpInfo> {
-        let endpoint = self.endpoint(End::Source);
+    fn info(&self, end: End) -> Result<TcpInfo> {
+        let endpoint = self.endpoint(end);
         let sender = endpoint.sender();
         Ok(TcpInfo {
             rtt: sender.rtt(),

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use super::Visits;
 use crate::call::{self, Frame};
 use crate::page::Load;
 use crate::results::{Measurement, Metric, metric};
@@ -12,6 +13,8 @@ use crate::stats;
 const LATE_MS: f64 = 150.0;
 /// Ethernet's, which shapers count.
 const LINK_HEADER: u32 = 14;
+/// Responsiveness leaves out the times above this percentile.
+const TRIMMED_PERCENT: f64 = 95.0;
 
 /// The part of a run that counts.
 #[derive(Clone, Copy, Debug)]
@@ -73,6 +76,10 @@ pub struct Samples {
     pub pings: Vec<Probe>,
     /// Each with the time that it was taken.
     pub round_trips: Vec<(Duration, Duration)>,
+    pub reverse_round_trips: Vec<(Duration, Duration)>,
+    pub scalable_waits: Vec<(Duration, Duration)>,
+    pub loaded_requests: Vec<(Duration, Duration)>,
+    pub visits: Vec<(Duration, Duration)>,
     pub segments: Vec<(Duration, Duration)>,
     pub iperf3_rate: Option<f64>,
     pub irtt_delays: Vec<Duration>,
@@ -94,6 +101,10 @@ impl Samples {
             audio: Vec::new(),
             pings: Vec::new(),
             round_trips: Vec::new(),
+            reverse_round_trips: Vec::new(),
+            scalable_waits: Vec::new(),
+            loaded_requests: Vec::new(),
+            visits: Vec::new(),
             segments: Vec::new(),
             iperf3_rate: None,
             irtt_delays: Vec::new(),
@@ -144,6 +155,11 @@ impl Samples {
         bytes.map(u64::from).sum::<u64>() as f64 * 8e-6 / seconds
     }
 
+    /// What began then and never ended took at least until the run stopped.
+    pub fn unfinished(&self, began: Duration) -> (Duration, Duration) {
+        (began, self.stopped.saturating_sub(began))
+    }
+
     fn queueing_ms(&self, one_way: Duration) -> f64 {
         ms(one_way) - ms(self.rtt / 2)
     }
@@ -173,11 +189,7 @@ impl Samples {
         let mut set = |metric: Metric, value: Option<f64>| {
             measurement.set(metric, value.unwrap_or(f64::NAN));
         };
-        let Window {
-            start,
-            busy_end,
-            end,
-        } = self.window;
+        let Window { start, end, .. } = self.window;
 
         let (mut stalls, mut rates, mut frame_delays) = (Vec::new(), Vec::new(), Vec::new());
         for call in &self.calls {
@@ -227,21 +239,14 @@ impl Samples {
         set(metric::IRTT_DELAY_P50, stats::percentile(&irtt, 50.0));
         set(metric::GOODPUT, self.iperf3_rate.map(|rate| rate / 1e6));
 
-        let during = |samples: &[(Duration, Duration)]| -> Vec<f64> {
-            let busy = samples
-                .iter()
-                .filter(|(at, _)| (start..busy_end).contains(at));
-            busy.map(|&(_, time)| ms(time)).collect()
-        };
-        let round_trip = stats::percentile(&during(&self.round_trips), 50.0);
         set(
-            metric::BULK_QUEUEING_P50,
-            round_trip.map(|t| t - ms(self.rtt)),
+            metric::SEGMENT_TIME,
+            stats::mean(&self.during(&self.segments)),
         );
-        set(metric::SEGMENT_TIME, stats::mean(&during(&self.segments)));
 
         self.measure_call_packets(&mut measurement);
         self.measure_pings(&mut measurement);
+        self.measure_long_flows(&mut measurement);
         measurement.set_distribution("frame delay (ms)", &frame_delays);
         measurement.set_distribution("wait per object (ms)", &waits);
         measurement.set_distribution("sparse delay (ms)", &sparse);
@@ -285,6 +290,51 @@ impl Samples {
         ] {
             measurement.set(metric, value.unwrap_or(f64::NAN));
         }
+    }
+
+    /// In ms, those that were taken during the load.
+    fn during(&self, samples: &[(Duration, Duration)]) -> Vec<f64> {
+        let busy = samples.iter().filter(|(at, _)| self.is_busy(*at));
+        busy.map(|&(_, time)| ms(time)).collect()
+    }
+
+    fn measure_long_flows(&self, measurement: &mut Measurement) {
+        use metric::*;
+        for (samples, path, [median, high]) in [
+            (
+                &self.round_trips,
+                self.rtt,
+                [BULK_QUEUEING_P50, BULK_QUEUEING_P99],
+            ),
+            (
+                &self.reverse_round_trips,
+                self.rtt,
+                [REVERSE_QUEUEING_P50, REVERSE_QUEUEING_P99],
+            ),
+            (
+                &self.scalable_waits,
+                Duration::ZERO,
+                [SCALABLE_QUEUEING_P50, SCALABLE_QUEUEING_P99],
+            ),
+        ] {
+            let times = self.during(samples);
+            for (metric, percent) in [(median, 50.0), (high, 99.0)] {
+                let time = stats::percentile(&times, percent).unwrap_or(f64::NAN);
+                measurement.set(metric, time - ms(path));
+            }
+        }
+
+        // As in the IETF's draft "Responsiveness under Working Conditions".
+        let per_minute = |samples| {
+            let mut times = self.during(samples);
+            let highest = stats::percentile(&times, TRIMMED_PERCENT).unwrap_or_default();
+            times.retain(|&time| time <= highest);
+            60_000.0 / stats::mean(&times).unwrap_or(f64::NAN)
+        };
+        let loaded = per_minute(&self.loaded_requests);
+        let fresh = per_minute(&self.visits) * Visits::ROUND_TRIPS;
+        measurement.set(LOADED_RESPONSIVENESS, loaded);
+        measurement.set(RESPONSIVENESS, (loaded + fresh) / 2.0);
     }
 
     fn measure_pings(&self, measurement: &mut Measurement) {
@@ -344,6 +394,23 @@ mod tests {
         assert_eq!(get(metric::SPARSE_LOSS), Some(50.0));
         assert_eq!(get(metric::LOAD_TIME), None);
         assert_eq!(get(metric::CALL_LOSS), None);
+    }
+
+    #[test]
+    fn responsiveness_weighs_new_and_loaded_connections_alike() {
+        let at = Duration::from_millis;
+        let window = Window {
+            start: at(0),
+            busy_end: at(1000),
+            end: at(1000),
+        };
+        let mut samples = Samples::new(window, at(1500), at(40));
+        samples.visits = vec![(at(1), at(150)); 30];
+        samples.loaded_requests = vec![(at(1), at(100)); 30];
+        samples.loaded_requests.push(samples.unfinished(at(2)));
+        let measurement = samples.measure();
+        assert_eq!(measurement.get(metric::LOADED_RESPONSIVENESS), Some(600.0));
+        assert_eq!(measurement.get(metric::RESPONSIVENESS), Some(900.0));
     }
 
     #[test]

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 use nix::errno::Errno;
-use nix::libc::{EINPROGRESS, MSG_NOSIGNAL};
+use nix::libc::{EINPROGRESS, ETH_P_ALL, MSG_NOSIGNAL};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recv, recvmsg, setsockopt, sockopt};
 use nix::sys::timerfd::{self, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use nix::time::{ClockId, clock_gettime};
@@ -46,7 +46,8 @@ pub struct Sockets<'a> {
 /// What every socket needs.
 struct Shared {
     registry: Registry,
-    diag: Diag,
+    /// For each [`End`].
+    diags: [Diag; 2],
     discard: RefCell<Vec<u8>>,
 }
 
@@ -66,6 +67,12 @@ fn address_of(socket: &Socket) -> Result<SocketAddrV4> {
     (socket.local_addr()?.as_socket_ipv4()).context("the socket is IPv4")
 }
 
+/// Lets datagrams lie in a socket for long, each with its time of arrival.
+fn stamp_and_keep(socket: &Socket) -> Result<()> {
+    setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
+    Ok(setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)?)
+}
+
 impl<'a> Sockets<'a> {
     pub fn new(path: &'a Path) -> Result<Self> {
         let poll = Poll::new()?;
@@ -77,7 +84,7 @@ impl<'a> Sockets<'a> {
             path,
             shared: Rc::new(Shared {
                 registry,
-                diag: Diag::new(path.source())?,
+                diags: [Diag::new(path.source())?, Diag::new(path.sink())?],
                 discard: vec![0; DISCARD_BYTES].into(),
             }),
             poll: (poll, Events::with_capacity(64)).into(),
@@ -133,8 +140,7 @@ impl Network for Sockets<'_> {
     fn udp(&self, ends: Ends, _: usize) -> Result<UdpFlow> {
         let (home, far) = self.pair(ends, Type::DGRAM)?;
         for socket in [&home, &far] {
-            setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
-            setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)?;
+            stamp_and_keep(socket)?;
         }
         let (mut home_end, far_end) = (address_of(&home)?, address_of(&far)?);
         home.connect(&far_end.into())?;
@@ -192,6 +198,18 @@ impl Network for Sockets<'_> {
         let inside = tunnel.inside;
         tunnels.push(tunnel);
         Ok(inside)
+    }
+
+    fn tap(&self, end: End) -> Result<Port> {
+        let node = match end {
+            End::Source => self.path.source(),
+            End::Sink => self.path.sink(),
+        };
+        let all = i32::from((ETH_P_ALL as u16).to_be()).into();
+        let open = || Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(all));
+        let socket = node.enter(open)?;
+        stamp_and_keep(&socket)?;
+        Ok(Port(Box::new(Udp(socket, self.shared.clone()))))
     }
 
     fn wait(&self, until: Duration) -> Result<Vec<Owner>> {
@@ -346,9 +364,9 @@ impl Stream for Tcp {
         }
     }
 
-    fn source_info(&self) -> Result<TcpInfo> {
-        let socket = self.socket(End::Source);
+    fn info(&self, end: End) -> Result<TcpInfo> {
+        let socket = self.socket(end);
         let peer = socket.peer_addr()?.as_socket_ipv4().context("IPv4")?;
-        self.shared.diag.query(address_of(socket)?, peer)
+        self.shared.diags[end as usize].query(address_of(socket)?, peer)
     }
 }

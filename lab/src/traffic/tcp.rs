@@ -32,6 +32,15 @@ pub enum End {
     Sink,
 }
 
+impl End {
+    pub fn other(self) -> Self {
+        match self {
+            Self::Source => Self::Sink,
+            Self::Sink => Self::Source,
+        }
+    }
+}
+
 /// What is known of a sending socket.
 #[derive(Debug, Default)]
 pub struct TcpInfo {
@@ -57,7 +66,7 @@ pub trait Stream {
 
     fn discard(&self, end: End) -> Result<u64>;
 
-    fn source_info(&self) -> Result<TcpInfo>;
+    fn info(&self, end: End) -> Result<TcpInfo>;
 }
 
 pub struct Connection {
@@ -106,10 +115,10 @@ impl Connection {
         self.stream.is_open(end)
     }
 
-    /// None until the source is open.
-    pub fn source_info(&self) -> Result<Option<TcpInfo>> {
-        let open = self.is_open(End::Source);
-        open.then(|| self.stream.source_info()).transpose()
+    /// None until that end is open.
+    pub fn info(&self, end: End) -> Result<Option<TcpInfo>> {
+        let open = self.is_open(end);
+        open.then(|| self.stream.info(end)).transpose()
     }
 
     /// Writes as much of `bytes` as the socket takes, and says how much that was.

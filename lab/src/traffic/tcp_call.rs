@@ -64,7 +64,7 @@ impl Traffic for TcpCall {
         if !std::mem::replace(&mut self.opened, true) {
             self.connection.open(world)?;
         }
-        let Some(info) = self.connection.source_info()? else {
+        let Some(info) = self.connection.info(End::Source)? else {
             self.encoder.capture(MIN_RATE, 0, 1.0, false);
             return Ok(());
         };

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Connection, UdpFlow};
+use super::{Connection, End, Port, UdpFlow};
 use crate::net::{Direction, Layout, Path};
 
 /// The two hosts of a flow.
@@ -46,6 +46,11 @@ pub trait Network {
 
     /// The ends of flows that are to travel in a new WireGuard tunnel between `ends`.
     fn tunnel(&self, ends: Ends) -> Result<Ends>;
+
+    /// A port that receives a copy of each packet that enters or leaves an end, from its IP header on.
+    fn tap(&self, _end: End) -> Result<Port> {
+        anyhow::bail!("timing each packet needs the kernel's network")
+    }
 
     /// Waits until a watched socket changes or the time comes, and gives those sockets' owners.
     fn wait(&self, until: Duration) -> Result<Vec<Owner>>;

@@ -205,7 +205,7 @@ mod tests {
     fn it_settles_at_its_target_and_halves_once_for_a_round_of_losses() {
         // One packet a millisecond and 40 ms of path: 140 packets make 100 ms of queue.
         let mut window = Window::new();
-        for _ in 0..20_000 {
+        for _ in 0..100_000 {
             let queued = u64::from(window.in_flight()).saturating_sub(40);
             answer(&mut window, 20 + queued, 0);
         }
