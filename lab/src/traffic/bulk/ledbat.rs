@@ -68,8 +68,10 @@ impl Window {
     fn on_ack(&mut self, ack: Ack) {
         self.least_delay = self.least_delay.min(ack.delay);
         let off_target = 1.0 - (ack.delay - self.least_delay).div_duration_f64(TARGET);
-        // The news is a round trip old, in which slow start has doubled the queue.
-        self.slow_start &= off_target > 0.5;
+        // The news is a round trip old, in which slow start has doubled the window.
+        if self.slow_start && off_target <= 0.0 {
+            self.back_off(self.size / 2.0);
+        }
         let change = if self.slow_start {
             1.0
         } else {
