@@ -139,6 +139,10 @@ impl Pace {
 /// queues in the modem.
 const MAX_CATCH_UP_NS: u64 = 10_000_000;
 
+/// The same after packets were held back on ingress. They have already crossed the link, so that
+/// time is made up without filling it.
+const MAX_ARREARS_NS: u64 = 1_000_000_000;
+
 /// The most dropped bytes that are remembered, on ingress.
 const MAX_WASTE: u32 = 1 << 16;
 
@@ -151,6 +155,8 @@ pub struct Shaper {
     fraction: u64,
     last_size: u32,
     waste: u32,
+    /// Whether packets have been held back since the link was last idle.
+    is_in_arrears: bool,
 }
 
 impl Shaper {
@@ -177,6 +183,12 @@ impl Shaper {
     /// Notes that the link has been idle until now.
     pub fn wake(&mut self, now_ns: u64) {
         self.next_ns = self.next_ns.max(now_ns);
+        self.is_in_arrears = false;
+    }
+
+    /// Notes that packets wait, but are held back.
+    pub fn hold(&mut self) {
+        self.is_in_arrears = true;
     }
 
     /// When the next packet may leave, if that is still to come.
@@ -203,8 +215,12 @@ impl Shaper {
         self.last_size = size + waste;
         let time = self.pace.exact_time(self.last_size) + self.fraction;
         self.fraction = time & ((1 << FRACTION) - 1);
-        self.next_ns =
-            self.next_ns.max(now_ns.saturating_sub(MAX_CATCH_UP_NS)) + (time >> FRACTION);
+        let lag = if self.is_in_arrears {
+            MAX_ARREARS_NS
+        } else {
+            MAX_CATCH_UP_NS
+        };
+        self.next_ns = self.next_ns.max(now_ns.saturating_sub(lag)) + (time >> FRACTION);
         size
     }
 

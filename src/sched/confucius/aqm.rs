@@ -26,7 +26,7 @@ const YOUNG_QUEUE: u32 = 24 << 10;
 /// turn-taking, or a slow link, leaves in any queue.
 const SHALLOW_PACKETS: u32 = 2;
 
-/// The AQM's times, derived from the settings. What is turned off has a threshold out of reach.
+/// The AQM's times, derived from the settings.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Timing {
     /// The standing delay that is tolerated.
@@ -35,7 +35,7 @@ pub(super) struct Timing {
     pub interval: Ticks,
     /// The age at which packets are dropped regardless.
     pub overload: Ticks,
-    /// The delay at which a scalable sender's packets are marked.
+    /// The delay at which a scalable sender's packets are marked, or out of reach.
     shallow: Ticks,
     /// The delay up to which young flows may keep `YOUNG_QUEUE`.
     lenient: Ticks,
@@ -45,13 +45,16 @@ impl Timing {
     pub(super) fn new(config: &Config) -> Self {
         let interval = micros(config.rtt_us).min(LONGEST_RTT);
         let overload = (OVERLOAD_RTTS * interval).max(LEAST_OVERLOAD);
-        let unless_off = |on: bool, threshold| if on { threshold } else { Ticks::MAX };
         let marks = config.aqm && config.ecn && config.l4s;
         Self {
-            target: unless_off(config.aqm, interval / TARGET_PART),
+            target: interval / TARGET_PART,
             interval,
             overload,
-            shallow: unless_off(marks, micros(config.ce_threshold_us)),
+            shallow: if marks {
+                micros(config.ce_threshold_us)
+            } else {
+                Ticks::MAX
+            },
             // A crowd of flows stays young for long, and would keep a queue of many seconds. On
             // ingress, a longer slow start would fill the queue before us.
             lenient: if config.ingress { 0 } else { overload },

@@ -27,6 +27,7 @@ mod clock;
 mod config;
 mod flows;
 mod guard;
+mod metering;
 mod neighbours;
 mod order;
 mod reconfigure;

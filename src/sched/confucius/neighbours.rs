@@ -3,7 +3,6 @@
 //! What the layers above need of a scheduler, and what they tell it of others on the same link:
 //! those of other DiffServ tins, or of other queues of the device.
 
-use super::clock::EPOCHS_PER_SECOND;
 use super::scheduler::Scheduler;
 use crate::sched::packet::{DropReason, Memory, Packet};
 
@@ -15,7 +14,7 @@ pub(super) struct Neighbours {
     /// That count when this epoch began.
     counted: u32,
     /// The bytes per second of their calls.
-    calls: u64,
+    pub calls: u64,
     /// Whether our next packet goes ahead of theirs as a call's.
     passed: bool,
 }
@@ -65,18 +64,14 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// The bytes per second that its calls have sent lately: 0 only if there is none.
     pub fn calls(&mut self, now_ns: u64) -> u64 {
         self.tick(now_ns);
-        u64::from(self.guard.call_bytes) * u64::from(EPOCHS_PER_SECOND)
+        self.guard.call_rate()
     }
 
     /// Notes the sum of the other schedulers' `calls`.
     pub fn set_calls_elsewhere(&mut self, rate: u64) {
-        self.state.neighbours.calls = rate;
-    }
-
-    /// The bytes per second of all calls on the link.
-    pub(super) fn calls_on_link(&self) -> u64 {
-        let own = u64::from(self.guard.call_bytes) * u64::from(EPOCHS_PER_SECOND);
-        own.saturating_add(self.state.neighbours.calls)
+        if core::mem::replace(&mut self.state.neighbours.calls, rate) == 0 && rate > 0 {
+            self.follow_calls();
+        }
     }
 
     /// Drops one packet of the fattest flow. Returns false if none is held.

@@ -143,25 +143,26 @@ impl<M: Memory> Order<M> {
         self.lists.has_sparse_flows()
     }
 
-    /// The next flow to serve ahead of the classes, if any. `protected` asks the guard, and is
-    /// given the count of all bytes sent.
-    #[inline(always)]
-    pub(super) fn next_out_of_turn(
-        &self,
-        protected: impl FnOnce(u32) -> Option<(FlowId, Grant)>,
-    ) -> Option<(FlowId, Turn)> {
-        let quantum = self.quantum();
-        if self.out_of_turn > OUT_OF_TURN * quantum && !self.dwrr.is_idle() {
-            return None;
-        }
-        let express = |lane| Some((self.lists.first_in_lane(lane)?, Turn::Express));
-        let may_borrow = |_: &_| self.dwrr.may_borrow(Class::New, quantum);
-        let small = express(Lane::Urgent).or_else(|| express(Lane::NewSmall).filter(may_borrow));
-        if small.is_some() && self.small_lead < SMALL_LEAD {
-            return small;
-        }
-        let protected = protected(self.served).map(|(id, grant)| (id, Turn::Guard(grant)));
-        protected.or(small).or_else(|| express(Lane::Large))
+    /// Whether the classes have had their part, so that a flow may be served out of turn.
+    pub(super) fn may_jump(&self) -> bool {
+        self.out_of_turn <= OUT_OF_TURN * self.quantum() || self.dwrr.is_idle()
+    }
+
+    /// The sparse flow with a small packet that may go out of turn, if any.
+    pub(super) fn next_small(&self) -> Option<FlowId> {
+        let may_borrow = |_: &_| self.dwrr.may_borrow(Class::New, self.quantum());
+        let newcomer = || self.lists.first_in_lane(Lane::NewSmall).filter(may_borrow);
+        self.lists.first_in_lane(Lane::Urgent).or_else(newcomer)
+    }
+
+    /// Whether such flows have gone ahead of protected ones for long enough.
+    pub(super) fn small_ones_lead(&self) -> bool {
+        self.small_lead >= SMALL_LEAD
+    }
+
+    /// The established sparse flow with a large packet that is next, if any.
+    pub(super) fn next_large(&self) -> Option<FlowId> {
+        self.lists.first_in_lane(Lane::Large)
     }
 
     /// The next flow of the classes. `scales` gives the factors for their weights.
@@ -193,6 +194,12 @@ impl<M: Memory> Order<M> {
         flow.place = Place::OnHold;
         self.on_hold += 1;
         self.lists.join_lane(Lane::OnHold, id);
+    }
+
+    /// The first sparse flow with a small packet, whatever Q_new owes.
+    pub(super) fn first_small(&self) -> Option<FlowId> {
+        (self.lists.first_in_lane(Lane::Urgent))
+            .or_else(|| self.lists.first_in_lane(Lane::NewSmall))
     }
 
     pub(super) fn first_on_hold(&self) -> Option<FlowId> {

@@ -84,6 +84,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 classifier: Default::default(),
                 load: Load::IDLE,
                 counting: Load::IDLE,
+                others_queued: false,
                 neighbours: Default::default(),
                 meters: Default::default(),
                 counters: Default::default(),
@@ -122,6 +123,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         self.order.ages.set_lambda(config.lambda);
         self.order.mode = config.flow_mode;
         self.guard.reserve.set_percent(config.reserve);
+        self.follow_calls();
     }
 
     /// Takes over the packets, flows and counters of a scheduler with another table, and leaves it
@@ -157,9 +159,16 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let seat_of = |id: FlowId| self.flows.get(id).and_then(|flow| flow.guard.seat());
         (self.guard.reserve).retain(|seat, id, _| seat_of(id) == Some(seat), 0);
         while let Some(packet) = packets.pop() {
-            self.admit(now_ns, packet);
+            self.readmit(now_ns, packet);
         }
         self.state.counters = old.state.counters;
+    }
+
+    /// Kept apart, so that its copy of the way in is not unrolled.
+    #[cold]
+    #[inline(never)]
+    fn readmit(&mut self, now_ns: u64, packet: P) {
+        self.admit(now_ns, packet);
     }
 
     /// Moves in the record of a flow that holds no packets, if there is room.

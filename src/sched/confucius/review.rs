@@ -4,20 +4,17 @@
 
 use super::classes::classify::Move;
 use super::classes::Class;
-use super::clock::Load;
+use super::clock::{Load, EPOCHS_PER_SECOND};
 use super::flows::{Flow, Place};
 use super::guard::{Facts, Guard, GuardState, Transport};
 use super::scheduler::Scheduler;
 use super::{aqm, FlowId};
-use crate::sched::arith::count;
+use crate::sched::arith::{count, div64, saturate};
 use crate::sched::packet::{Memory, Packet, Queue};
 use crate::sched::time::Time;
 
 /// The link had no room for calls if other schedulers sent over this fraction of it.
 const NEIGHBOURS_PART: u32 = 8;
-
-/// New connections are given at least this fraction of the link, however much calls send.
-const LEAST_ROOM: u64 = 2;
 
 impl<P: Packet, M: Memory> Scheduler<P, M> {
     #[inline(always)]
@@ -53,16 +50,20 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
 
         let count = state.neighbours.link_count(self.order.served);
         let bytes = count.wrapping_sub(state.counting.bytes);
-        let is_ours = state.neighbours.end_epoch() <= bytes / NEIGHBOURS_PART;
+        let others = state.neighbours.end_epoch();
+        let is_ours = others <= bytes / NEIGHBOURS_PART;
+        let others_queued = core::mem::take(&mut state.others_queued);
         state.load = Load {
             bytes: bytes / epochs.max(1),
+            capacity: saturate(div64(state.config.rate, EPOCHS_PER_SECOND.into())),
             ran_dry: state.counting.ran_dry,
-            had_room: state.counting.had_room && is_ours,
+            had_room: state.counting.had_room && is_ours && !others_queued,
         };
         state.counting = Load {
             bytes: count,
             ran_dry: state.held.packets == 0,
             had_room: false,
+            ..state.load
         };
 
         self.guard.end_epoch(epoch, count);
@@ -75,11 +76,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             !is_absent
         };
         self.guard.reserve.retain(stays, epoch);
-        if state.config.ingress {
-            let rate = state.config.rate;
-            let room = rate.saturating_sub(self.calls_on_link());
-            self.guard.ingress.set_room(room.max(rate / LEAST_ROOM));
-        }
+        self.guard.ingress.end_epoch(state.load.capacity, others);
+        self.follow_calls();
     }
 
     /// Brings a flow that holds packets up to date with the clocks.
@@ -112,6 +110,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             may_protect: state.config.guard,
         };
         let evicted = (self.guard).judge(&mut flow.guard, &facts, &state.load, state.clock.epoch);
+        if state.config.ingress && !self.guard.ingress.is_on {
+            self.follow_calls();
+        }
         if let Some(id) = evicted {
             let flow = invariant!(self.flows.get_mut(id));
             Guard::evicted(&mut flow.guard);

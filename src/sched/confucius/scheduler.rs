@@ -12,8 +12,8 @@ use super::config::Config;
 use super::flows::backlogs::Backlogs;
 use super::flows::table::{Found, Table};
 use super::flows::{Flow, Place, FORGET};
-use super::guard::params::{EARLY_BACKLOG, MEMORY, QUIC_INITIAL};
-use super::guard::{Grant, Guard, GuardState, Handshake, Transport};
+use super::guard::params::{EARLY_BACKLOG, HELD_DELAY, HELD_QUEUE, MEMORY, QUIC_INITIAL};
+use super::guard::{Grant, Guard, GuardState};
 use super::neighbours::Neighbours;
 use super::order::{Order, Turn};
 use super::stats::{Counters, Meter};
@@ -29,8 +29,8 @@ const PAUSE: u32 = 2;
 /// audio stream with gaps.
 const BURST: u32 = 4;
 
-/// The most packets that the AQM drops, and handshakes that are let go, in one dequeue.
-const MAX_BATCH: usize = 4;
+/// The most packets that the AQM drops in one dequeue.
+const MAX_DROPS: usize = 4;
 
 /// The scheduler, for packets `P` and tables from `M`.
 pub struct Scheduler<P: Packet, M: Memory> {
@@ -62,6 +62,8 @@ pub(super) struct State {
     pub load: Load,
     /// This epoch's so far; `bytes` is the link's count when it began.
     pub counting: Load,
+    /// Whether a flow that is not protected has had a standing queue in this epoch.
+    pub others_queued: bool,
     pub neighbours: Neighbours,
     pub meters: [Meter; 4],
     pub counters: Counters,
@@ -122,7 +124,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 let remembered = found == Found::Own && silence <= MEMORY;
                 flow.begin(remembered, &state.clock, &self.order.start());
                 count(&mut state.counters.new_flows);
-                may_be_handshake = size >= QUIC_INITIAL || state.config.ingress;
+                may_be_handshake = size >= QUIC_INITIAL || self.guard.ingress.is_on;
             } else if silence >= PAUSE {
                 (flow.woke, flow.burst, flow.even_at) = (true, 0, self.order.served);
             }
@@ -135,6 +137,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
 
         if found != Found::Guest {
             flow.guard.arrivals.note(size, || packet.is_aggregate());
+        }
+        if self.guard.ingress.is_on {
+            let has_ended = flow.guard.arrivals.has_ended();
+            (self.guard.ingress).arrived(size, &mut flow.expected, has_ended);
         }
         state.push(flow, packet);
         if may_be_handshake {
@@ -164,35 +170,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             self.review(id, arrival);
         }
         Some(id)
-    }
-
-    /// Reads a new flow's first packet, and holds it back if it is a handshake that has to wait.
-    #[inline(never)]
-    fn greet(&mut self, id: FlowId, now: Time, alone: bool) {
-        let meters = self.meters_handshakes();
-        let flow = invariant!(self.flows.get_mut(id));
-        let mut bytes = [0; Handshake::BYTES];
-        let len = invariant!(flow.queue.front()).peek(&mut bytes);
-        let handshake = bytes.get(..len).and_then(Handshake::parse);
-        if handshake == Some(Handshake::Quic) {
-            flow.guard.arrivals.transport = Transport::Stream;
-        }
-        if handshake.is_some() && meters {
-            let ingress = &mut self.guard.ingress;
-            if self.order.on_hold > 0 || ingress.wait(now, 0, 1) > 0 {
-                count(&mut self.guard.counters.held_handshakes);
-                return self.order.hold(id, flow);
-            }
-            ingress.release(now);
-        }
-        if !alone {
-            self.enlist(id, invariant!(self.backlogs.rivals()));
-        }
-    }
-
-    fn meters_handshakes(&self) -> bool {
-        let config = &self.state.config;
-        config.ingress && config.guard && config.rate > 0 && self.calls_on_link() > 0
     }
 
     /// Makes a connection that wakes with a burst a new flow again.
@@ -245,12 +222,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         self.tick(now_ns);
         let now = Time::at(now_ns);
         let rivals = self.backlogs.rivals()?;
-        if self.order.on_hold > 0 && !self.release_handshakes(now_ns) {
-            return None;
-        }
-        let (id, turn) = match rivals {
-            0 => (invariant!(self.backlogs.first()), Turn::Alone),
-            _ => invariant!(self.choose(now)),
+        let (id, turn) = if self.guard.ingress.is_on || self.order.on_hold > 0 {
+            self.choose_on_ingress(now_ns)?
+        } else {
+            invariant!(self.choose(now, rivals))
         };
         if invariant!(self.flows.get(id)).stamp != self.state.clock.stamp {
             self.review(id, now);
@@ -266,7 +241,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         if drained || delay < state.timing.target {
             flow.codel.relax();
         } else {
-            packet = state.restrain(flow, packet, now, quantum, drop);
+            packet = state.restrain(flow, packet, now, (quantum, self.guard.ingress.is_on), drop);
             delay = now.since(packet.note().arrival);
         }
         if flow.is_scalable && state.timing.is_shallow_queue(delay, flow.held.packets) {
@@ -278,7 +253,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         flow.sent = flow.sent.wrapping_add(size);
         self.order.charge(flow, turn, size, rivals);
         if let Some(seat) = flow.guard.seat() {
-            let others_wait = state.neighbours.take_passed() || rivals > 0;
+            let others_wait = state.neighbours.take_passed() || turn != Turn::Alone;
             let contended = others_wait.then(|| state.neighbours.link_count(self.order.served));
             let epoch = state.clock.epoch;
             (self.guard).sent(seat, (size, delay), turn.grant(), contended, epoch);
@@ -305,50 +280,42 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         Some(packet)
     }
 
-    /// Lets the handshakes go whose time has come. Returns whether any flow may send.
-    #[inline(never)]
-    fn release_handshakes(&mut self, now_ns: u64) -> bool {
-        let now = Time::at(now_ns);
-        for _ in 0..MAX_BATCH {
-            let Some(id) = self.order.first_on_hold() else {
-                break;
-            };
-            let flow = invariant!(self.flows.get_mut(id));
-            let waited = invariant!(flow.waited::<P>(now));
-            let wait = self.guard.ingress.wait(now, waited, self.order.on_hold);
-            if wait > 0 {
-                self.state.release_ns = Time::ns_after(now_ns, wait);
-                break;
-            }
-            self.guard.ingress.release(now);
-            self.order.leave(id, flow);
-            self.enlist(id, invariant!(self.backlogs.rivals()));
-        }
-        self.order.on_hold < self.backlogs.flows()
-    }
-
-    /// Chooses among the flows that wait.
+    /// Chooses among the flows that wait, of which there are `rivals` and one more.
     #[inline(always)]
-    fn choose(&mut self, now: Time) -> Option<(FlowId, Turn)> {
-        let reserve = &mut self.guard.reserve;
-        if self.order.has_sparse_flows() || !reserve.is_idle() {
-            let (flows, neighbours) = (&self.flows, &self.state.neighbours);
-            let waited = |id: FlowId| flows.get(id).and_then(|flow| flow.waited::<P>(now));
-            let protected = |served| match reserve.is_idle() {
-                true => None,
-                false => (reserve.next_funded(neighbours.link_count(served)))
-                    .map(|id| (id, Grant::Credit))
-                    .or_else(|| {
-                        let late = reserve.next_late(now, |id| waited(id).unwrap_or(0));
-                        Some((late?, Grant::Handover))
-                    }),
-            };
-            if let Some(next) = self.order.next_out_of_turn(protected) {
-                return Some(next);
+    pub(super) fn choose(&mut self, now: Time, rivals: u32) -> Option<(FlowId, Turn)> {
+        if rivals == 0 {
+            return Some((self.backlogs.first()?, Turn::Alone));
+        }
+        let calls_wait = !self.guard.reserve.is_idle();
+        if (calls_wait || self.order.has_sparse_flows()) && self.order.may_jump() {
+            let small = self.order.next_small();
+            if calls_wait && (small.is_none() || self.order.small_ones_lead()) {
+                let within_reserve =
+                    |&(_, turn): &_| small.is_none() || turn == Turn::Guard(Grant::Credit);
+                if let Some(next) = self.next_protected(now).filter(within_reserve) {
+                    return Some(next);
+                }
+            }
+            if let Some(id) = small.or_else(|| self.order.next_large()) {
+                return Some((id, Turn::Express));
             }
         }
         let scales = |ages: &Ages| self.state.scales(&self.guard, ages);
         Some((self.order.next_in_turn(scales)?, Turn::Class))
+    }
+
+    /// The protected flow that the guard would serve, if any.
+    #[inline(never)]
+    pub(super) fn next_protected(&mut self, now: Time) -> Option<(FlowId, Turn)> {
+        let waited = |id: FlowId| self.flows.get(id)?.waited::<P>(now);
+        let reserve = &mut self.guard.reserve;
+        match reserve.next_funded(self.state.neighbours.link_count(self.order.served)) {
+            Some(id) => Some((id, Turn::Guard(Grant::Credit))),
+            None => Some((
+                reserve.next_late(now, waited)?,
+                Turn::Guard(Grant::Handover),
+            )),
+        }
     }
 
     /// Takes a flow's first packet out of turn, and charges nobody for it.
@@ -451,14 +418,19 @@ impl State {
         flow: &mut Flow<P::Queue>,
         mut packet: P,
         now: Time,
-        quantum: u32,
+        (quantum, is_metered): (u32, bool),
         drop: &mut impl FnMut(P, DropReason),
     ) -> P {
-        for _ in 0..MAX_BATCH {
+        self.others_queued |= !flow.guard.is_protected();
+        for _ in 0..MAX_DROPS {
             let delay = now.since(packet.note().arrival);
             // A protected flow's queue is our doing, or its own congestion control's business.
-            let is_spared = flow.guard.is_protected() && delay < self.timing.overload;
-            let tolerated = self.timing.tolerated(flow.is_young(), delay, quantum);
+            let is_spared =
+                !self.config.aqm || (flow.guard.is_protected() && delay < self.timing.overload);
+            let tolerated = match flow.is_young() {
+                true if is_metered && delay < HELD_DELAY => HELD_QUEUE.max(quantum),
+                is_young => self.timing.tolerated(is_young, delay, quantum),
+            };
             if is_spared || flow.held.bytes <= tolerated || delay < self.timing.target {
                 flow.codel.relax();
                 break;

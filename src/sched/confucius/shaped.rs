@@ -105,7 +105,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         }
         let next = (self.scheduler).dequeue(now_ns, &mut charging(&mut self.shaper, drop));
         let Some(packet) = next else {
-            self.shaper.wake(now_ns);
+            self.shaper.hold();
             return Next::Wait(self.scheduler.next_release_ns());
         };
         if self.shaper.is_on() {

@@ -36,7 +36,7 @@ impl Occupancy {
         self.signalled = SIGNAL_MEMORY;
     }
 
-    fn was_signalled(&self) -> bool {
+    pub fn was_signalled(&self) -> bool {
         self.signalled > 0
     }
 

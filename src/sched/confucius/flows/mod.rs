@@ -84,6 +84,8 @@ pub(super) struct Flow<Q> {
     pub burst: u32,
     /// Bytes sent in an epoch, smoothed.
     pub rate: u32,
+    /// On ingress, the bytes that its sender is expected to answer what was let through with.
+    pub expected: u32,
     /// Hashes of its source and destination, once it is `named`.
     pub hosts: [u32; 2],
 }

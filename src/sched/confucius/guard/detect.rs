@@ -86,14 +86,14 @@ pub struct Pressure {
     pub own_queue: Ticks,
     /// Whether it wanted more than its part of the reserve, with no handover left.
     pub overdrawn: bool,
-    /// The bytes that the link carried, if it was full.
-    pub link_bytes: Option<u32>,
+    /// The bytes beyond which it is a flood.
+    pub flood_bytes: u32,
 }
 
 /// A flow's arrivals in this epoch.
 #[derive(Default)]
 pub struct Arrivals {
-    bytes: u32,
+    pub bytes: u32,
     /// The last two sizes, the latest first. Two, so that acknowledgements that share a tunnel with
     /// full packets do not pass for frames.
     sizes: [u16; 2],
@@ -118,13 +118,18 @@ impl Arrivals {
         }
     }
 
+    /// Whether the last packet was shorter than the one before, as the end of a response is.
+    pub fn has_ended(&self) -> bool {
+        self.sizes[0] < self.sizes[1]
+    }
+
     /// Judges the epoch, and begins the next.
     pub fn close(&mut self, pressure: &Pressure) -> Look {
         let bytes = core::mem::take(&mut self.bytes);
         let new_sizes = core::mem::take(&mut self.new_sizes);
-        let presses =
-            bytes > MODEST_BYTES || pressure.overdrawn || pressure.own_queue > STANDING_QUEUE;
-        if pressure.link_bytes.is_some_and(|link| bytes > link) {
+        let queues = pressure.overdrawn || pressure.own_queue > STANDING_QUEUE;
+        let presses = bytes > MODEST_BYTES || (queues && u32::from(self.sizes[0]) >= LEAST_FULL);
+        if bytes > pressure.flood_bytes {
             Look::Flood
         } else if new_sizes >= FRAMES_PER_EPOCH {
             Look::Frames

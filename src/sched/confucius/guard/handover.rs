@@ -34,12 +34,17 @@ impl Handover {
         self.epochs_left == 0
     }
 
+    /// The most bytes in an epoch that show no speeding up.
+    pub fn most_usual(&self) -> u32 {
+        self.usual.saturating_add(self.usual / USUAL_MARGIN)
+    }
+
     /// Closes an epoch in which the call sent at `rate`. Time is earned only while the link has
     /// room, when it costs nobody anything.
     pub fn close_epoch(&mut self, rate: u32, had_room: bool, was_short: bool) {
         if had_room {
             self.epochs_left = (self.epochs_left + HANDOVER_EARNED).min(HANDOVER);
-            self.usual = rate;
+            self.usual = rate.max(self.usual - self.usual / USUAL_DECAY);
         } else if was_short {
             self.epochs_left = self.epochs_left.saturating_sub(1);
         }

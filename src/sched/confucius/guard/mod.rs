@@ -15,10 +15,11 @@ mod reserve;
 mod state;
 
 pub(super) use detect::{Handshake, Transport};
+pub(super) use ingress::Sender;
 pub(super) use reserve::Grant;
 pub(super) use state::State as GuardState;
 
-use super::clock::Load;
+use super::clock::{Load, EPOCHS_PER_SECOND};
 use super::FlowId;
 use crate::sched::arith::count;
 use crate::sched::time::Ticks;
@@ -96,7 +97,7 @@ pub(super) struct Guard {
     pub counters: GuardCounters,
     /// The bytes that live calls send in an epoch: the sum so far in this one, and lately.
     counting: u32,
-    pub call_bytes: u32,
+    call_bytes: u32,
     /// The epoch in which a live call last sent.
     called: u32,
     /// The epoch in which a flow was last served out of turn.
@@ -114,10 +115,17 @@ impl Guard {
         epoch: u32,
     ) -> Option<FlowId> {
         let overdrawn = |seat| self.reserve.is_overdrawn(seat) && !link.had_room;
+        // A link that falls under a call does not make the call a flood.
+        let usual = record.seat.map_or(0, |seat| self.reserve.most_usual(seat));
+        let arrived = record.arrivals.bytes;
         let look = record.arrivals.close(&Pressure {
             own_queue: if link.had_room { facts.waited } else { 0 },
             overdrawn: record.seat.is_some_and(overdrawn),
-            link_bytes: (!link.ran_dry).then_some(link.bytes),
+            flood_bytes: if link.ran_dry {
+                u32::MAX
+            } else {
+                link.bytes.max(link.capacity).max(usual)
+            },
         });
         let transport = record.arrivals.transport;
         record.verdict.step(look, facts.epochs, transport);
@@ -152,7 +160,8 @@ impl Guard {
         self.reserve.renew(seat, &claim, epoch, link.had_room);
         if claim.is_call || (facts.age >= LIVE_AGE && facts.epochs <= LIVE_GAP) {
             self.called = epoch;
-            self.counting = self.counting.saturating_add(facts.rate);
+            // What arrives counts too: it shows a rise sooner, and has used the link if we drop it.
+            self.counting = self.counting.saturating_add(facts.rate.midpoint(arrived));
             self.call_bytes = self.call_bytes.max(self.counting).max(1);
         }
         evicted
@@ -169,6 +178,11 @@ impl Guard {
         let seat = record.seat.take();
         seat.inspect(|&seat| self.reserve.leave_seat(seat))
             .is_some()
+    }
+
+    /// The bytes per second that live calls have sent lately: 0 only if there is none.
+    pub fn call_rate(&self) -> u64 {
+        u64::from(self.call_bytes) * u64::from(EPOCHS_PER_SECOND)
     }
 
     /// Closes an epoch, at the link's byte count `served`.

@@ -14,6 +14,8 @@ pub const LARGEST_ACK: u32 = 128;
 /// Bytes in an epoch, 5.2 Mbit/s, up to which packets of one size may still be a call. Zoom's
 /// opening probe reaches 3.4 Mbit/s.
 pub const MODEST_BYTES: u32 = 64 << 10;
+/// Smaller packets are not full on any link, so voice of one size is never bulk for queueing.
+pub const LEAST_FULL: u32 = 500;
 /// A wait that no sender on its own clock causes for itself.
 pub const STANDING_QUEUE: Ticks = millis(50);
 /// A new flow is judged at once when it has queued this much, so that a call which starts on a
@@ -41,9 +43,11 @@ pub const MEMORY: u32 = 300;
 pub const SEATS: usize = 32;
 /// Epochs of silence after which a flow gives up its seat, and no longer counts as a live call.
 pub const ABSENT: u32 = 10;
-/// The credit that a flow can save, besides half an epoch at its own rate. Real calls send up to
-/// 34 KB at once.
+/// The credit that a flow can save, besides a frame at its own rate. Real calls send up to 34 KB
+/// at once.
 pub const BURST: u32 = 48 << 10;
+/// A frame is about this fraction of an epoch's bytes.
+pub const FRAME_PART: u32 = 4;
 /// How far a flow's ordinary turns can put its credit below zero. Without debt it would get the
 /// reserve on top of its fair share; with more, it would still owe when a page begins.
 pub const MAX_DEBT: i32 = 16 << 10;
@@ -63,12 +67,16 @@ pub const DEADLINE: Ticks = millis(100);
 pub const HANDOVER: u8 = 50;
 /// Epochs of handover that an epoch with room on the link earns.
 pub const HANDOVER_EARNED: u8 = 3;
+/// A call's usual rate follows a rise at once, and a fall by this fraction in each epoch, so that
+/// it outlasts a dip of the link.
+pub const USUAL_DECAY: u32 = 64;
+/// Frames vary, so a call has sped up only beyond its usual rate and this fraction of it.
+pub const USUAL_MARGIN: u32 = 2;
 /// The delay from which a call's packets climb.
 pub const FLOOR: Ticks = millis(15);
 /// The delay at which they fall back. It leaves a frame time to cross a round trip of 150 ms.
 pub const CEILING: Ticks = millis(80);
-/// The climb is the time that passes over this. WebRTC takes a climb twice as steep for a change
-/// of route, and ignores it.
+/// The climb is the time that passes over this. WebRTC yields no faster to a steeper one.
 pub const CLIMB_DIVISOR: u32 = 8;
 
 // Ingress (`ingress`).
@@ -80,7 +88,23 @@ pub const LIVE_AGE: u32 = 2;
 pub const LIVE_GAP: u32 = 3;
 /// What a server sends in answer to a first request: ten packets (RFC 6928).
 pub const FIRST_WINDOW: u32 = 15_000;
-/// The longest that a handshake is held. Its client gives up and asks again after a second.
-pub const MAX_HOLD: Ticks = millis(700);
-/// How much of the link's time first windows may be promised ahead.
-pub const AHEAD: Ticks = millis(40);
+/// The longest that a handshake is held. Its client asks again after a second, of which the round
+/// trip and the provider's queue take a part.
+pub const MAX_HOLD: Ticks = millis(750);
+/// How much of the link's time may be promised before data waits. The provider's queue stays about
+/// this long, which leaves a call inside the 80 ms that it can spare.
+pub const DATA_AHEAD: Ticks = millis(60);
+/// The same for handshakes. It is less, so that begun responses finish before new ones begin.
+pub const HANDSHAKE_AHEAD: Ticks = millis(50);
+/// Others are taken to have at least this fraction of the link, however much calls send.
+pub const LEAST_ROOM: u64 = 8;
+/// The percentage of the link that must be in use while packets are held, or promises count for
+/// less. It is under 100 because sizes here lack the link's overhead.
+pub const BUSY_PERCENT: u64 = 90;
+/// The steps in which they are discounted, one in each epoch: few enough to end a needless hold
+/// within a second, and enough that the idle round trip at the start of a page hardly counts.
+pub const FULL_DOUBT: u32 = 16;
+/// The queue that the AQM leaves to a young flow that is being held, and for how long. The queue is
+/// our doing, and a dropped packet would cross the link twice.
+pub const HELD_QUEUE: u32 = 48 << 10;
+pub const HELD_DELAY: Ticks = millis(2000);

@@ -77,7 +77,7 @@ impl Default for Row {
 impl Seat {
     /// The most credit that it can save.
     fn depth(&self) -> i32 {
-        (BURST + self.rate / 2) as i32
+        (BURST + self.rate / FRAME_PART) as i32
     }
 }
 
@@ -173,6 +173,11 @@ impl Reserve {
     /// Whether it does now, with no handover left.
     pub fn is_overdrawn(&self, seat: SeatId) -> bool {
         self.short.has(seat) && self.seen(seat).handover.is_spent()
+    }
+
+    /// The most bytes that a flow can send in an epoch without having sped up.
+    pub fn most_usual(&self, seat: SeatId) -> u32 {
+        self.seen(seat).handover.most_usual()
     }
 
     /// Whether any flow is handing bandwidth over.
@@ -333,18 +338,30 @@ impl Reserve {
     }
 
     /// The next flow whose handover lets it send. `delay` gives the wait of a flow's oldest packet.
-    pub fn next_late(&mut self, now: Time, delay: impl Fn(FlowId) -> Ticks) -> Option<FlowId> {
+    pub fn next_late(
+        &mut self,
+        now: Time,
+        delay: impl Fn(FlowId) -> Option<Ticks>,
+    ) -> Option<FlowId> {
         self.in_turn(self.waiting.0).find_map(|id| {
             let steady = self.streams.has(id);
             let seat = self.seat(id);
             let flow = FlowId::from(seat.flow);
-            let late = !seat.handover.is_spent() && seat.handover.is_due(now, delay(flow), steady);
+            let late = !seat.handover.is_spent() && seat.handover.is_due(now, delay(flow)?, steady);
             late.then_some(flow)
         })
     }
 
+    /// The next flow that waits and has lately kept within its part, with credit or without.
+    pub fn next_modest(&mut self) -> Option<FlowId> {
+        self.last = self
+            .in_turn(self.waiting.0 & !(self.short.0 | self.was_short.0))
+            .next()?;
+        Some(self.seen(self.last).flow.into())
+    }
+
     /// The seats in `mask`, from the one after the last served.
-    fn in_turn(&self, mask: u32) -> impl Iterator<Item = SeatId> {
+    fn in_turn(&self, mask: u32) -> impl Iterator<Item = SeatId> + use<> {
         let first = self.last + 1;
         Seats(mask.rotate_right(first.into())).map(move |seat| (seat + first) % SEATS as u8)
     }

@@ -243,7 +243,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             release_ns = release_ns.min(self.scheduler(&base.scheduler, tin).next_release_ns());
             waiting.put(tin, false);
         }
-        base.shaper.wake(now_ns);
+        base.shaper.hold();
         Next::Wait(release_ns)
     }
 

@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Holds packets back on ingress, as `guard::ingress` decides. Other links never come here, except
+//! to read how a connection opens.
+
+use super::config::Config;
+use super::flows::Place;
+use super::guard::params::LEAST_ROOM;
+use super::guard::{Handshake, Sender, Transport};
+use super::order::Turn;
+use super::scheduler::Scheduler;
+use super::FlowId;
+use crate::sched::arith::count;
+use crate::sched::packet::{Memory, Packet, Queue};
+use crate::sched::time::{Ticks, Time};
+
+/// The most handshakes that are let go in one dequeue.
+const MAX_RELEASES: usize = 4;
+
+impl<P: Packet, M: Memory> Scheduler<P, M> {
+    /// Turns metering on ingress on or off, and tells it what calls leave of the link.
+    pub(super) fn follow_calls(&mut self) {
+        let Config {
+            ingress,
+            guard,
+            rate,
+            ..
+        } = self.state.config;
+        let (own, elsewhere) = (self.guard.call_rate(), self.state.neighbours.calls);
+        self.guard.ingress.is_on = ingress && guard && rate > 0 && own | elsewhere > 0;
+        if self.guard.ingress.is_on {
+            let room = rate.saturating_sub(own).saturating_sub(elsewhere);
+            self.guard.ingress.set_room(room.max(rate / LEAST_ROOM));
+        }
+    }
+
+    /// Reads a new flow's first packet, and holds it back if it is a handshake that has to wait.
+    #[inline(never)]
+    pub(super) fn greet(&mut self, id: FlowId, now: Time, alone: bool) {
+        let flow = invariant!(self.flows.get_mut(id));
+        let mut bytes = [0; Handshake::BYTES];
+        let len = invariant!(flow.queue.front()).peek(&mut bytes);
+        let handshake = bytes.get(..len).and_then(Handshake::parse);
+        if handshake == Some(Handshake::Quic) {
+            flow.guard.arrivals.transport = Transport::Stream;
+        }
+        if handshake.is_some() && self.guard.ingress.is_on {
+            let ingress = &mut self.guard.ingress;
+            if self.order.on_hold > 0 || ingress.handshake_wait(now, 0, 1) > 0 {
+                count(&mut self.guard.counters.held_handshakes);
+                return self.order.hold(id, flow);
+            }
+            ingress.release(now);
+        }
+        if !alone {
+            self.enlist(id, invariant!(self.backlogs.rivals()));
+        }
+    }
+
+    /// As `choose`, while a call needs what arrives to be metered. If it gives none, `release_ns`
+    /// says when to ask again.
+    #[inline(never)]
+    pub(super) fn choose_on_ingress(&mut self, now_ns: u64) -> Option<(FlowId, Turn)> {
+        let now = Time::at(now_ns);
+        let handshake_wait = self.release_handshakes(now);
+        let data_wait = self.guard.ingress.data_wait(now);
+        let rivals = self.backlogs.rivals()?;
+        let (id, turn) = if self.order.on_hold == self.backlogs.flows() {
+            self.state.release_ns = Time::ns_after(now_ns, handshake_wait);
+            return None;
+        } else if data_wait == 0 {
+            invariant!(self.choose(now, rivals))
+        } else {
+            self.state.release_ns = Time::ns_after(now_ns, handshake_wait.min(data_wait));
+            self.choose_harmless(now, rivals)?
+        };
+        let flow = invariant!(self.flows.get_mut(id));
+        if !flow.guard.is_protected() {
+            let size = invariant!(flow.queue.front()).size();
+            let sender = match flow.occupancy.was_signalled() {
+                _ if flow.guard.arrivals.has_ended() => Sender::Done,
+                true => Sender::Steady,
+                false => Sender::SlowStart,
+            };
+            self.guard.ingress.sent(size, &mut flow.expected, sender);
+        }
+        Some((id, turn))
+    }
+
+    /// A flow whose next packet makes no sender speed up: one that is sparse and small, or a
+    /// protected one. A call within the reserve pays nothing, since the others are held anyway.
+    fn choose_harmless(&mut self, now: Time, rivals: u32) -> Option<(FlowId, Turn)> {
+        let first = self.backlogs.first()?;
+        if self.flows.get(first)?.place == Place::None {
+            self.enlist(first, rivals.max(1));
+        }
+        let id = self.order.first_small();
+        match id.or_else(|| self.guard.reserve.next_modest()) {
+            Some(id) => Some((id, Turn::Alone)),
+            None => self.next_protected(now),
+        }
+    }
+
+    /// Lets the handshakes go whose time has come, and returns how long the next must wait.
+    fn release_handshakes(&mut self, now: Time) -> Ticks {
+        for _ in 0..MAX_RELEASES {
+            let Some(id) = self.order.first_on_hold() else {
+                return Ticks::MAX;
+            };
+            let flow = invariant!(self.flows.get_mut(id));
+            let waited = invariant!(flow.waited::<P>(now));
+            let wait = (self.guard.ingress).handshake_wait(now, waited, self.order.on_hold);
+            if wait > 0 {
+                return wait;
+            }
+            self.guard.ingress.release(now);
+            self.order.leave(id, flow);
+            self.enlist(id, invariant!(self.backlogs.rivals()).max(1));
+        }
+        1
+    }
+}
