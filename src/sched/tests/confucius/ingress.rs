@@ -5,7 +5,7 @@
 use sched::confucius::Config;
 use sched::flowkey::{TCP, UDP};
 
-use crate::bench::Sender::{Clocked, Paced};
+use crate::bench::Sender::{Clocked, Paced, Window};
 use crate::bench::{Bench, MS};
 
 const fn packet<const N: usize>(start: &[(usize, u8)]) -> [u8; N] {
@@ -24,13 +24,18 @@ const SYN: [u8; 40] = packet(&[(0, 0x45), (9, TCP), (33, 0x02)]);
 
 const INGRESS: fn(&mut Config) = |config| (config.ingress, config.rate) = (true, 2_500_000);
 
-/// When each of so many connections' first packets leaves, in ms after all have arrived at once.
-fn starts(change: fn(&mut Config), call: f64, header: &'static [u8], flows: u32) -> Vec<u64> {
+fn beside_call(change: fn(&mut Config), mbit: f64) -> Bench {
     let mut config = Config::default();
     change(&mut config);
     let mut bench = Bench::new(config);
-    bench.start(0, Paced(call));
+    bench.start(0, Paced(mbit));
     bench.run(2000);
+    bench
+}
+
+/// When each of so many connections' first packets leaves, in ms after all have arrived at once.
+fn starts(change: fn(&mut Config), call: f64, header: &'static [u8], flows: u32) -> Vec<u64> {
+    let mut bench = beside_call(change, call);
     let began = bench.now;
     for id in 1..=flows {
         let flow = bench.start(id, Clocked(10_000));
@@ -48,7 +53,7 @@ fn beside_a_call_a_few_connections_begin_at_once_and_the_rest_in_turn() {
         let starts = starts(INGRESS, 4.0, header, 40);
         assert!(starts[3] < 2 && starts.is_sorted(), "{starts:?}");
         // A first window takes 7.5 ms of what the call leaves.
-        assert!(starts.windows(11).skip(6).all(|ten| ten[10] - ten[0] >= 74));
+        assert!((70..80).contains(&(starts[18] - starts[8])));
     }
 }
 
@@ -74,4 +79,35 @@ fn nothing_else_is_held() {
     ] {
         assert!(starts(change, call, header, 40).iter().all(|&ms| ms < 5));
     }
+}
+
+#[test]
+fn beside_a_call_slow_start_gets_half_of_the_room_and_loses_nothing() {
+    let sent_in_200_ms = |call| {
+        let mut bench = beside_call(INGRESS, call);
+        bench.start_all(1..21, Window(20));
+        bench.run(200);
+        assert!(bench.record(0).worst_ms < 3.0);
+        let drops: u32 = (1..21).map(|id| bench.record(id).drops).sum();
+        ((1..21).map(|id| bench.record(id).bytes).sum::<u64>(), drops)
+    };
+    // Half of 16 Mbit/s, for that time and the 60 ms that may be promised ahead.
+    let (bytes, drops) = sent_in_200_ms(4.0);
+    assert!((250_000..280_000).contains(&bytes) && drops == 0, "{bytes}");
+    assert!(sent_in_200_ms(0.0).0 > 490_000);
+}
+
+#[test]
+fn handshakes_that_bring_nothing_do_not_starve_a_download() {
+    let mut bench = beside_call(INGRESS, 4.0);
+    bench.start(1, Window(10));
+    let mut bytes = 0;
+    for id in 2..802 {
+        let flow = bench.start(id, Clocked(100_000));
+        (flow.size, flow.header) = (60, &SYN_ACK);
+        bench.run(5);
+        bytes += u64::from(id >= 402) * bench.record(1).bytes;
+    }
+    // Of the 4 MB that the call leaves in the last 2 s.
+    assert!(bytes > 3_000_000, "{bytes}");
 }

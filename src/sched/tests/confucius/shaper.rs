@@ -116,3 +116,12 @@ fn drops_use_the_link_only_on_ingress() {
         assert_eq!(send(&mut shaper, 0, 11, 0), ms * MS);
     }
 }
+
+#[test]
+fn time_for_which_packets_were_held_is_made_up_until_the_link_is_idle() {
+    let mut shaper = shaper(1_000_000, true);
+    shaper.hold();
+    assert_eq!(send(&mut shaper, 500 * MS, 601, 0), 600 * MS);
+    shaper.wake(1000 * MS);
+    assert_eq!(send(&mut shaper, 2000 * MS, 12, 0), 2001 * MS);
+}
