@@ -24,22 +24,38 @@ as_root() {
 locked() {
 	mkdir -p "$CACHE/locks"
 	(
-		flock 9
+		flock -n 9 || ticking "waiting for another process, which holds $CACHE/locks/$1" flock 9
 		"${@:2}" 9>&-
 	) 9>"$CACHE/locks/$1"
 }
 
-# quietly WHAT COMMAND...: hides the command's output unless it fails.
+# ticking WHAT COMMAND...: runs the command, and says every half minute that WHAT goes on.
+ticking() {
+	local pipe status=0
+	# Nothing is written to the pipe. It only closes, however we end.
+	exec {pipe}> >(
+		SECONDS=0
+		while read -rt 30 || [ $? -gt 128 ]; do say "Still $1 ($SECONDS s)"; done
+	)
+	"${@:2}" {pipe}>&- || status=$?
+	exec {pipe}>&-
+	return "$status"
+}
+
+# quietly WHAT COMMAND...: hides the command's output unless it fails. WHAT is like "building it".
 quietly() {
 	local log
 	log=$(mktemp)
-	if ! "${@:2}" >"$log" 2>&1 </dev/null; then
+	if ! ticking "$1" logged "$log" "${@:2}"; then
 		tail -n 60 "$log" >&2
 		rm -f "$log"
 		die "$1 failed"
 	fi
 	rm -f "$log"
 }
+
+# logged FILE COMMAND...
+logged() { "${@:2}" >"$1" 2>&1 </dev/null; }
 
 # need_packages NAME...: installs those Debian packages that are missing.
 need_packages() {
@@ -55,7 +71,7 @@ need_packages() {
 apt_install() {
 	# One unreachable third-party source fails the update, yet the install may still work.
 	as_root apt-get update -qq >/dev/null 2>&1 || true
-	quietly "apt-get install" as_root env DEBIAN_FRONTEND=noninteractive \
+	quietly "installing with apt" as_root env DEBIAN_FRONTEND=noninteractive \
 		apt-get install -y --no-install-recommends -o DPkg::Lock::Timeout=600 "$@"
 }
 
@@ -63,23 +79,6 @@ apt_install() {
 need_cargo() {
 	need_packages gcc libc6-dev make
 	command -v cargo >/dev/null || need_packages cargo-web rustc-web rust-web-clippy rustfmt-web
-}
-
-# need_python NAME REQUIREMENT...: prints the path of a virtual environment that holds them.
-need_python() {
-	local venv
-	venv=$CACHE/python-$1-$(echo "${@:2}" | digest)
-	need_packages python3 python3-venv
-	[ -e "$venv/done" ] || locked python make_venv "$venv" "${@:2}" || exit
-	echo "$venv"
-}
-
-make_venv() {
-	[ -e "$1/done" ] && return
-	say "Installing with pip, into $1: ${*:2}"
-	quietly "creating $1" /usr/bin/python3 -m venv --clear "$1"
-	quietly "pip install" "$1/bin/pip" install "${@:2}"
-	touch "$1/done"
 }
 
 # cached_build NAME KEY BUILDER PATH...: prints the path of what BUILDER makes from a copy of those

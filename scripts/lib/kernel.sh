@@ -91,3 +91,26 @@ build_modules() {
 	cp "$1"/*.ko "$kernel"/net/sched/sch_cake.ko "$kernel"/modules.{order,builtin,builtin.modinfo} "$dir"
 	depmod -b "$1/out" "$release"
 }
+
+# host_plugins: prints the path of a directory with our tc plugins.
+host_plugins() {
+	cached_build plugins "" build_plugins tc-plugin 'src/qdisc/uapi*.h'
+}
+
+build_plugins() {
+	quietly "building the tc plugins" env -u MAKEFLAGS make -C "$1/tc-plugin" O="$1/out"
+}
+
+# test_files MODULES: prints the path of a tree that puts those modules and the plugins where a guest
+# looks for them.
+test_files() {
+	local modules=$1 plugins
+	plugins=$(host_plugins) || exit
+	cached_build files "$modules $plugins" link_files scripts/lib/kernel.sh
+}
+
+link_files() {
+	mkdir -p "$1"/out/usr/lib/{modules,x86_64-linux-gnu/tc} &&
+		ln -s "$modules"/lib/modules/* "$1/out/usr/lib/modules" &&
+		ln -s "$plugins"/q_*.so "$1/out/usr/lib/x86_64-linux-gnu/tc"
+}

@@ -81,6 +81,7 @@ kernel_packages() {
 # stock_busybox: prints the path of a static busybox for the guest.
 stock_busybox() {
 	local dir
+	[ "$DEB_ARCH" = amd64 ] && need_packages busybox-static && echo /bin/busybox && return
 	dir=$(cached "busybox-$DEB_ARCH" unpack_packages bookworm "$DEB_ARCH" busybox-static) || exit
 	echo "$dir/bin/busybox"
 }

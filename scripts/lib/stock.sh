@@ -4,16 +4,20 @@
 
 # shellcheck source=scripts/lib/stock-system.sh
 . "$ROOT/scripts/lib/stock-system.sh"
-# shellcheck source=scripts/lib/stock-boot.sh
-. "$ROOT/scripts/lib/stock-boot.sh"
+# shellcheck source=scripts/lib/vm.sh
+. "$ROOT/scripts/lib/vm.sh"
 
-# stock_vm NAME COMMAND...
+# stock_vm NAME COMMAND...: boots it, and exits.
 stock_vm() {
 	local kernel system build
 	describe_stock "$1"
-	kernel=$(stock_kernel) && system=$(stock_root) && build=$(stock_build) || exit
-	[ "${PREPARE:-0}" = 1 ] || boot_stock "$kernel/vmlinuz" "$kernel" "$system" "$build/files" "${@:2}"
+	kernel=$(stock_kernel) && system=$(stock_root) && build=$(stock_build) && BUSYBOX=$(stock_busybox) || exit
+	[ "${PREPARE:-0}" = 1 ] || boot "$kernel/vmlinuz" "$kernel" "$system" "$build/files" "${@:2}"
+	exit
 }
+
+# boot_stock KERNEL BASE ROOT FILES COMMAND...: as `boot`, on what describe_stock named, but it returns.
+boot_stock() (BUSYBOX=$(stock_busybox) && boot "$@")
 
 # stock_build: prints the path of a directory with build.log and, as files/, what the guest gets.
 stock_build() {

@@ -40,10 +40,6 @@ impl Boot {
         }
         self.silent_boots += 1;
         let mut command = Command::new("scripts/vm");
-        // The guest has a /tmp of its own.
-        if let Some(directory) = std::env::current_exe()?.parent() {
-            command.arg("--rw").arg(directory);
-        }
         command.args(self.arguments).arg("--");
         if let Some(checkout) = std::env::var_os("SQM_SCRIPTS") {
             let checkout = std::path::absolute(checkout)?;

@@ -1,7 +1,7 @@
 #!/busybox sh
 # shellcheck shell=dash
 # SPDX-License-Identifier: GPL-2.0
-# The first process of a guest that runs a stock kernel; scripts/lib/stock-boot.sh is the other side.
+# The first process of every guest; scripts/lib/vm.sh is the other side.
 # It mounts the root and the shares that the host offers, runs the host's command, and powers off.
 
 trap '/run/guest/busybox poweroff -f || /busybox poweroff -f' EXIT
@@ -23,7 +23,7 @@ trigger_on_levels() {
 mount_root() {
 	/busybox --install -s /bin
 	[ "$(uname -m)" != mips ] || trigger_on_levels
-	for module in /modules/*; do insmod "$module"; done
+	for module in /modules/*; do [ ! -e "$module" ] || insmod "$module"; done
 	# What the guest writes outside the shares stays in its memory.
 	share root /lower ro,cache=loose
 	mkdir /upper /new
@@ -39,7 +39,7 @@ mount_root() {
 	mount -t proc proc proc
 	mount -t sysfs sys sys
 	mount -t tmpfs -o mode=755 run run
-	mount -t tmpfs tmp tmp
+	mount -t debugfs debug sys/kernel/debug
 	mkdir dev/pts dev/shm run/guest run/lock
 	mount -t devpts devpts dev/pts
 	mount -t tmpfs shm dev/shm
@@ -57,10 +57,8 @@ mount_root() {
 run_command() {
 	cd /run/guest/io
 	set +e
-	# shellcheck source=/dev/null
-	. ./settings
 	ip link set lo up
-	if [ -n "$TERMINAL" ]; then
+	if [ -e terminal ]; then
 		setsid -c /bin/bash command <>/dev/hvc0 >&0 2>&0
 		echo $? >status
 	else
