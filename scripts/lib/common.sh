@@ -90,7 +90,7 @@ cached_build() {
 	# shellcheck disable=SC2068 # patterns are expanded in the checkout
 	(cd "$ROOT" && cp -r --parents ${@:4} "$copy")
 	dir=$CACHE/builds/$1-$(cd "$copy" && { echo "$2" && find . -type f | sort | xargs -d '\n' sha256sum; } | digest)
-	locked "build-$1" build_once "$3" "$copy" "$dir" || { rm -rf "$copy" && exit 125; }
+	[ -d "$dir" ] || locked "build-$1" build_once "$3" "$copy" "$dir" || { rm -rf "$copy" && exit 125; }
 	rm -rf "$copy"
 	touch "$dir"
 	find "$CACHE/builds" -mindepth 1 -maxdepth 1 -mtime +7 -exec rm -rf {} + 2>/dev/null
