@@ -139,8 +139,7 @@ impl Pace {
 /// queues in the modem.
 const MAX_CATCH_UP_NS: u64 = 10_000_000;
 
-/// The same after packets were held back on ingress. They have already crossed the link, so that
-/// time is made up without filling it.
+/// The most time that is remembered for which packets were held back, on ingress.
 const MAX_ARREARS_NS: u64 = 1_000_000_000;
 
 /// The most dropped bytes that are remembered, on ingress.
@@ -155,8 +154,8 @@ pub struct Shaper {
     fraction: u64,
     last_size: u32,
     waste: u32,
-    /// Whether packets have been held back since the link was last idle.
-    is_in_arrears: bool,
+    /// The time for which packets have been held back since the link was last idle.
+    arrears_ns: u64,
 }
 
 impl Shaper {
@@ -183,12 +182,22 @@ impl Shaper {
     /// Notes that the link has been idle until now.
     pub fn wake(&mut self, now_ns: u64) {
         self.next_ns = self.next_ns.max(now_ns);
-        self.is_in_arrears = false;
+        self.arrears_ns = 0;
     }
 
-    /// Notes that packets wait, but are held back.
-    pub fn hold(&mut self) {
-        self.is_in_arrears = true;
+    /// Notes that packets wait, but have been held back until now.
+    pub fn held(&mut self, now_ns: u64) {
+        let lost = now_ns.saturating_sub(self.next_ns);
+        self.next_ns += lost;
+        self.arrears_ns = (self.arrears_ns + lost).min(MAX_ARREARS_NS);
+    }
+
+    /// Takes the last packet's time out of such arrears, as far as they go. This is for a packet
+    /// that has already crossed the link, and makes its sender send nothing more.
+    pub fn make_up(&mut self) {
+        let time = self.pace.time_ns(self.last_size).min(self.arrears_ns);
+        self.arrears_ns -= time;
+        self.next_ns = self.next_ns.saturating_sub(time);
     }
 
     /// When the next packet may leave, if that is still to come.
@@ -215,12 +224,8 @@ impl Shaper {
         self.last_size = size + waste;
         let time = self.pace.exact_time(self.last_size) + self.fraction;
         self.fraction = time & ((1 << FRACTION) - 1);
-        let lag = if self.is_in_arrears {
-            MAX_ARREARS_NS
-        } else {
-            MAX_CATCH_UP_NS
-        };
-        self.next_ns = self.next_ns.max(now_ns.saturating_sub(lag)) + (time >> FRACTION);
+        self.next_ns =
+            self.next_ns.max(now_ns.saturating_sub(MAX_CATCH_UP_NS)) + (time >> FRACTION);
         size
     }
 

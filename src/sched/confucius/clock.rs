@@ -18,8 +18,6 @@ const FIRST_EPOCH: u32 = 1000;
 #[derive(Clone, Copy)]
 pub(super) struct Load {
     pub bytes: u32,
-    /// What the shaper would have let it send, or 0 if there is none.
-    pub capacity: u32,
     /// Whether at some moment no flow waited.
     pub ran_dry: bool,
     /// Whether at some moment only protected flows did.
@@ -29,7 +27,6 @@ pub(super) struct Load {
 impl Load {
     pub(super) const IDLE: Self = Self {
         bytes: 0,
-        capacity: 0,
         ran_dry: true,
         had_room: true,
     };

@@ -5,7 +5,7 @@
 
 use super::config::Config;
 use super::flows::Place;
-use super::guard::params::LEAST_ROOM;
+use super::guard::params::CALL_POLL;
 use super::guard::{Handshake, Sender, Transport};
 use super::order::Turn;
 use super::scheduler::Scheduler;
@@ -29,8 +29,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let (own, elsewhere) = (self.guard.call_rate(), self.state.neighbours.calls);
         self.guard.ingress.is_on = ingress && guard && rate > 0 && own | elsewhere > 0;
         if self.guard.ingress.is_on {
-            let room = rate.saturating_sub(own).saturating_sub(elsewhere);
-            self.guard.ingress.set_room(room.max(rate / LEAST_ROOM));
+            (self.guard.ingress).set_rates(rate, own.saturating_add(elsewhere));
         }
     }
 
@@ -62,17 +61,25 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     #[inline(never)]
     pub(super) fn choose_on_ingress(&mut self, now_ns: u64) -> Option<(FlowId, Turn)> {
         let now = Time::at(now_ns);
-        let handshake_wait = self.release_handshakes(now);
-        let data_wait = self.guard.ingress.data_wait(now);
+        let withheld = self.guard.ingress.resume(now);
+        self.state.neighbours.note_withheld(withheld);
+        let mut wait = self.release_handshakes(now);
         let rivals = self.backlogs.rivals()?;
-        let (id, turn) = if self.order.on_hold == self.backlogs.flows() {
-            self.state.release_ns = Time::ns_after(now_ns, handshake_wait);
+        let next = match self.guard.ingress.data_wait(now) {
+            _ if self.order.on_hold == self.backlogs.flows() => None,
+            0 => self.choose(now, rivals),
+            data_wait => {
+                wait = wait.min(data_wait);
+                self.choose_harmless(now, rivals)
+            }
+        };
+        let Some((id, turn)) = next else {
+            if !self.guard.reserve.is_idle() {
+                wait = wait.min(CALL_POLL);
+            }
+            self.state.release_ns = Time::ns_after(now_ns, wait);
+            self.guard.ingress.held_since = Some(now);
             return None;
-        } else if data_wait == 0 {
-            invariant!(self.choose(now, rivals))
-        } else {
-            self.state.release_ns = Time::ns_after(now_ns, handshake_wait.min(data_wait));
-            self.choose_harmless(now, rivals)?
         };
         let flow = invariant!(self.flows.get_mut(id));
         if !flow.guard.is_protected() {
@@ -87,16 +94,19 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         Some((id, turn))
     }
 
-    /// A flow whose next packet makes no sender speed up: one that is sparse and small, or a
-    /// protected one. A call within the reserve pays nothing, since the others are held anyway.
+    /// A flow whose next packet makes no sender speed up: one that is sparse and small, or one
+    /// that the guard would serve. A protected flow with no rival keeps nobody waiting.
     fn choose_harmless(&mut self, now: Time, rivals: u32) -> Option<(FlowId, Turn)> {
         let first = self.backlogs.first()?;
-        if self.flows.get(first)?.place == Place::None {
-            self.enlist(first, rivals.max(1));
+        let flow = self.flows.get(first)?;
+        if rivals == 0 && flow.guard.is_protected() {
+            return Some((first, Turn::Alone));
         }
-        let id = self.order.first_small();
-        match id.or_else(|| self.guard.reserve.next_modest()) {
-            Some(id) => Some((id, Turn::Alone)),
+        if flow.place == Place::None {
+            self.enlist(first, 1);
+        }
+        match self.order.first_small() {
+            Some(id) => Some((id, Turn::Express)),
             None => self.next_protected(now),
         }
     }

@@ -13,6 +13,8 @@ pub(super) struct Neighbours {
     served: u32,
     /// That count when this epoch began.
     counted: u32,
+    /// What the link could have carried while we held packets back.
+    withheld: u32,
     /// The bytes per second of their calls.
     pub calls: u64,
     /// Whether our next packet goes ahead of theirs as a call's.
@@ -22,7 +24,11 @@ pub(super) struct Neighbours {
 impl Neighbours {
     /// The whole link's byte count, given ours.
     pub fn link_count(&self, served: u32) -> u32 {
-        served.wrapping_add(self.served)
+        served.wrapping_add(self.served).wrapping_add(self.withheld)
+    }
+
+    pub fn note_withheld(&mut self, bytes: u32) {
+        self.withheld = self.withheld.wrapping_add(bytes);
     }
 
     /// Returns what they sent in the epoch that has ended.
@@ -40,6 +46,13 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// When to ask again, after `dequeue` gave nothing although packets are held.
     pub fn next_release_ns(&self) -> u64 {
         self.state.release_ns
+    }
+
+    /// Whether the packet that `dequeue` just gave may make up for time in which it gave none:
+    /// it is on ingress, and its response has arrived whole.
+    #[inline(always)]
+    pub fn take_final(&mut self) -> bool {
+        self.guard.ingress.is_on && core::mem::take(&mut self.guard.ingress.was_final)
     }
 
     /// Whether a protected flow waits that is within its part of the reserve. If so, its next

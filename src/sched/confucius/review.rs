@@ -55,7 +55,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let others_queued = core::mem::take(&mut state.others_queued);
         state.load = Load {
             bytes: bytes / epochs.max(1),
-            capacity: saturate(div64(state.config.rate, EPOCHS_PER_SECOND.into())),
             ran_dry: state.counting.ran_dry,
             had_room: state.counting.had_room && is_ours && !others_queued,
         };
@@ -63,7 +62,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             bytes: count,
             ran_dry: state.held.packets == 0,
             had_room: false,
-            ..state.load
         };
 
         self.guard.end_epoch(epoch, count);
@@ -76,7 +74,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             !is_absent
         };
         self.guard.reserve.retain(stays, epoch);
-        self.guard.ingress.end_epoch(state.load.capacity, others);
+        if state.config.ingress {
+            let capacity = div64(state.config.rate, EPOCHS_PER_SECOND.into());
+            self.guard.ingress.end_epoch(saturate(capacity), others);
+        }
         self.follow_calls();
     }
 

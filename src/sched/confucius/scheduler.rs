@@ -12,8 +12,8 @@ use super::config::Config;
 use super::flows::backlogs::Backlogs;
 use super::flows::table::{Found, Table};
 use super::flows::{Flow, Place, FORGET};
-use super::guard::params::{EARLY_BACKLOG, HELD_DELAY, HELD_QUEUE, MEMORY, QUIC_INITIAL};
-use super::guard::{Grant, Guard, GuardState};
+use super::guard::params::{EARLY_BACKLOG, HELD_DELAY, MEMORY, QUIC_INITIAL};
+use super::guard::{Grant, Guard, GuardState, Ingress};
 use super::neighbours::Neighbours;
 use super::order::{Order, Turn};
 use super::stats::{Counters, Meter};
@@ -422,15 +422,23 @@ impl State {
         drop: &mut impl FnMut(P, DropReason),
     ) -> P {
         self.others_queued |= !flow.guard.is_protected();
+        let age = self.clock.epoch.wrapping_sub(flow.born);
+        let is_young = flow.is_young();
+        let held_queue = if is_young && is_metered && now.since(packet.note().arrival) < HELD_DELAY
+        {
+            Ingress::spared_queue(age)
+        } else {
+            0
+        };
         for _ in 0..MAX_DROPS {
             let delay = now.since(packet.note().arrival);
             // A protected flow's queue is our doing, or its own congestion control's business.
             let is_spared =
                 !self.config.aqm || (flow.guard.is_protected() && delay < self.timing.overload);
-            let tolerated = match flow.is_young() {
-                true if is_metered && delay < HELD_DELAY => HELD_QUEUE.max(quantum),
-                is_young => self.timing.tolerated(is_young, delay, quantum),
-            };
+            let tolerated = self
+                .timing
+                .tolerated(is_young, delay, quantum)
+                .max(held_queue);
             if is_spared || flow.held.bytes <= tolerated || delay < self.timing.target {
                 flow.codel.relax();
                 break;

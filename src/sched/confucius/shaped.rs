@@ -105,11 +105,14 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         }
         let next = (self.scheduler).dequeue(now_ns, &mut charging(&mut self.shaper, drop));
         let Some(packet) = next else {
-            self.shaper.hold();
+            self.shaper.held(now_ns);
             return Next::Wait(self.scheduler.next_release_ns());
         };
         if self.shaper.is_on() {
             self.shaper.sent(now_ns, packet.segments());
+            if self.scheduler.take_final() {
+                self.shaper.make_up();
+            }
         }
         Next::Packet(packet)
     }

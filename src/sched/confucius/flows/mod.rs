@@ -10,7 +10,7 @@ use super::aqm::Codel;
 use super::classes::classify::Occupancy;
 use super::classes::Class;
 use super::clock::Clock;
-use super::guard::Record;
+use super::guard::{Expected, Record};
 use crate::sched::packet::{Held, Packet, Queue};
 use crate::sched::time::{Ticks, Time};
 use hosts::Share;
@@ -84,8 +84,7 @@ pub(super) struct Flow<Q> {
     pub burst: u32,
     /// Bytes sent in an epoch, smoothed.
     pub rate: u32,
-    /// On ingress, the bytes that its sender is expected to answer what was let through with.
-    pub expected: u32,
+    pub expected: Expected,
     /// Hashes of its source and destination, once it is `named`.
     pub hosts: [u32; 2],
 }

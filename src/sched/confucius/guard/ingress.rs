@@ -11,7 +11,7 @@ use super::params::*;
 use crate::sched::arith::{div64, saturate};
 use crate::sched::time::{millis, Ticks, Time};
 
-/// Fractional bits of the time per byte.
+/// Fractional bits of the time per byte, and of its inverse.
 const FRACTION: u32 = 16;
 
 /// What letting a packet through makes its sender do.
@@ -25,10 +25,26 @@ pub enum Sender {
     SlowStart,
 }
 
+/// What a flow's sender is expected to answer the packets that were let through with.
+#[derive(Default)]
+pub struct Expected {
+    /// The bytes that were promised for it and have not arrived.
+    promised: u32,
+    /// How many more it may send, if its window grows or it repairs losses. They count once they
+    /// arrive. Any beyond that are no answer to us, and holding others back would not stop them.
+    possible: u16,
+}
+
 #[derive(Default)]
 pub struct Ingress {
     /// Whether a call needs it.
     pub is_on: bool,
+    /// Whether the last packet let through was of a sender that is `Done`.
+    pub was_final: bool,
+    /// Since when nothing has been let through although packets wait.
+    pub held_since: Option<Time>,
+    /// The link's bytes in a tick.
+    speed: u32,
     /// The time that a promised byte counts for.
     pace: u32,
     /// How much of the link's time is promised, and when that was brought up to date.
@@ -44,8 +60,10 @@ pub struct Ingress {
 }
 
 impl Ingress {
-    /// Sets the bytes per second that calls leave of the link.
-    pub fn set_room(&mut self, room: u64) {
+    /// Sets the link's bytes per second, and how many of them calls take.
+    pub fn set_rates(&mut self, rate: u64, calls: u64) {
+        let room = rate.saturating_sub(calls).max(rate / LEAST_ROOM);
+        self.speed = saturate(div64(rate << FRACTION, millis(1000).into()));
         let second = u64::from(millis(1000)) << FRACTION;
         let pace = second / u64::from(FULL_DOUBT) * u64::from(FULL_DOUBT - self.doubt);
         self.pace = saturate(div64(pace, room.max(1)));
@@ -53,25 +71,43 @@ impl Ingress {
 
     /// Closes an epoch in which `capacity` bytes could have arrived, here and `elsewhere` on the
     /// link. If packets waited although fewer did, then promises are not being kept, as when a
-    /// torrent opens connections that carry little. They then count for less.
+    /// torrent opens connections that carry little. They then count for less, until more arrives
+    /// than should.
     pub fn end_epoch(&mut self, capacity: u32, elsewhere: u32) {
         let arrived = u64::from(core::mem::take(&mut self.arrived)) + u64::from(elsewhere);
         let was_idle = arrived * 100 < u64::from(capacity) * BUSY_PERCENT;
         self.doubt = match core::mem::take(&mut self.has_held) && was_idle {
             true => (self.doubt + 1).min(FULL_DOUBT - 1),
+            false if arrived > capacity.into() => self.doubt / 2,
             false => self.doubt.saturating_sub(1),
         };
     }
 
-    /// Notes a packet that arrives, for a flow from which so many bytes are `expected`. What a
-    /// response that has ended still owes will never come.
-    pub fn arrived(&mut self, size: u32, expected: &mut u32, has_ended: bool) {
+    /// Notes a packet that arrives. What a response that has ended still owes will never come.
+    pub fn arrived(&mut self, size: u32, expected: &mut Expected, has_ended: bool) {
         self.arrived = self.arrived.saturating_add(size);
-        *expected = expected.saturating_sub(size);
+        let more = size
+            .saturating_sub(expected.promised)
+            .min(expected.possible.into());
+        expected.promised = expected.promised.saturating_sub(size);
+        expected.possible -= more as u16;
+        self.promise(more);
         if has_ended {
-            let refund = self.time(core::mem::take(expected));
+            let refund = self.time(core::mem::take(expected).promised);
             self.promised = self.promised.saturating_sub(refund);
         }
+    }
+
+    /// Ends a time in which nothing was let through, and returns the bytes that it was worth. The
+    /// link was busy with what had been promised, so calls have earned their part of them.
+    pub fn resume(&mut self, now: Time) -> u32 {
+        let held = self.held_since.take().map_or(0, |since| now.since(since));
+        saturate((u64::from(held.min(MAX_HOLD)) * u64::from(self.speed)) >> FRACTION)
+    }
+
+    /// The queue that the AQM leaves to a young flow of `age` epochs.
+    pub fn spared_queue(age: u32) -> u32 {
+        HELD_QUEUE / HELD_AGE * HELD_AGE.saturating_sub(age)
     }
 
     /// How much longer packets of data must wait.
@@ -80,13 +116,17 @@ impl Ingress {
     }
 
     /// Notes a packet of data that is let through.
-    pub fn sent(&mut self, size: u32, expected: &mut u32, sender: Sender) {
+    pub fn sent(&mut self, size: u32, expected: &mut Expected, sender: Sender) {
         let bytes = match sender {
             Sender::Done => 0,
             Sender::Steady => size,
             Sender::SlowStart => size.saturating_mul(2),
         };
-        *expected = expected.saturating_add(bytes);
+        self.was_final = bytes == 0;
+        expected.promised = expected.promised.saturating_add(bytes);
+        if let Sender::Steady = sender {
+            expected.possible = expected.possible.saturating_add(size as u16);
+        }
         self.promise(bytes);
     }
 

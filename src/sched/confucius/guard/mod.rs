@@ -15,7 +15,7 @@ mod reserve;
 mod state;
 
 pub(super) use detect::{Handshake, Transport};
-pub(super) use ingress::Sender;
+pub(super) use ingress::{Expected, Ingress, Sender};
 pub(super) use reserve::Grant;
 pub(super) use state::State as GuardState;
 
@@ -24,7 +24,6 @@ use super::FlowId;
 use crate::sched::arith::count;
 use crate::sched::time::Ticks;
 use detect::{Arrivals, Pressure};
-use ingress::Ingress;
 use params::*;
 use reserve::{Claim, Reserve, SeatId};
 use state::Verdict;
@@ -124,7 +123,7 @@ impl Guard {
             flood_bytes: if link.ran_dry {
                 u32::MAX
             } else {
-                link.bytes.max(link.capacity).max(usual)
+                link.bytes.max(usual)
             },
         });
         let transport = record.arrivals.transport;
@@ -160,9 +159,8 @@ impl Guard {
         self.reserve.renew(seat, &claim, epoch, link.had_room);
         if claim.is_call || (facts.age >= LIVE_AGE && facts.epochs <= LIVE_GAP) {
             self.called = epoch;
-            // What arrives counts too: it shows a rise sooner, and has used the link if we drop it.
-            self.counting = self.counting.saturating_add(facts.rate.midpoint(arrived));
-            self.call_bytes = self.call_bytes.max(self.counting).max(1);
+            self.counting = self.counting.saturating_add(arrived);
+            self.call_bytes = self.call_bytes.max(1);
         }
         evicted
     }
@@ -190,8 +188,7 @@ impl Guard {
         self.reserve.share_out(served);
         self.call_bytes = match core::mem::take(&mut self.counting) {
             _ if epoch.wrapping_sub(self.called) > ABSENT => 0,
-            0 => self.call_bytes,
-            bytes => bytes,
+            bytes => self.call_bytes.midpoint(bytes).max(1),
         };
     }
 

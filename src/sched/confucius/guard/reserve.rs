@@ -352,16 +352,8 @@ impl Reserve {
         })
     }
 
-    /// The next flow that waits and has lately kept within its part, with credit or without.
-    pub fn next_modest(&mut self) -> Option<FlowId> {
-        self.last = self
-            .in_turn(self.waiting.0 & !(self.short.0 | self.was_short.0))
-            .next()?;
-        Some(self.seen(self.last).flow.into())
-    }
-
     /// The seats in `mask`, from the one after the last served.
-    fn in_turn(&self, mask: u32) -> impl Iterator<Item = SeatId> + use<> {
+    fn in_turn(&self, mask: u32) -> impl Iterator<Item = SeatId> {
         let first = self.last + 1;
         Seats(mask.rotate_right(first.into())).map(move |seat| (seat + first) % SEATS as u8)
     }

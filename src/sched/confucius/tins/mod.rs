@@ -243,7 +243,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             release_ns = release_ns.min(self.scheduler(&base.scheduler, tin).next_release_ns());
             waiting.put(tin, false);
         }
-        base.shaper.hold();
+        base.shaper.held(now_ns);
         Next::Wait(release_ns)
     }
 
@@ -260,6 +260,9 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
     fn charge(&mut self, base: &mut Shaped<S>, now_ns: u64, tin: usize, jumped: bool, packet: &P) {
         let segments = packet.segments();
         let size = base.shaper.sent(now_ns, segments);
+        if self.scheduler_mut(&mut base.scheduler, tin).take_final() {
+            base.shaper.make_up();
+        }
         self.turns.sent(now_ns, tin, size);
         let percent = 100 * i32::from(jumped) - base.scheduler.config().reserve as i32;
         self.call_debt = (self.call_debt + percent * size.min(CALL_BURST as u32) as i32).max(0);

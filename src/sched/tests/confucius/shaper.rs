@@ -120,8 +120,19 @@ fn drops_use_the_link_only_on_ingress() {
 #[test]
 fn time_for_which_packets_were_held_is_made_up_until_the_link_is_idle() {
     let mut shaper = shaper(1_000_000, true);
-    shaper.hold();
-    assert_eq!(send(&mut shaper, 500 * MS, 601, 0), 600 * MS);
-    shaper.wake(1000 * MS);
-    assert_eq!(send(&mut shaper, 2000 * MS, 12, 0), 2001 * MS);
+    shaper.held(3 * MS);
+    let mut made_up = || {
+        shaper.sent(3 * MS, Segments::single(1000));
+        shaper.make_up();
+        shaper.wait_until(3 * MS)
+    };
+    assert_eq!(
+        [(); 4].map(|()| made_up()),
+        [None, None, None, Some(4 * MS)]
+    );
+    shaper.held(50 * MS);
+    shaper.wake(50 * MS);
+    shaper.sent(50 * MS, Segments::single(1000));
+    shaper.make_up();
+    assert_eq!(shaper.wait_until(50 * MS), Some(51 * MS));
 }
