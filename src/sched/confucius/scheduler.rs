@@ -82,6 +82,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     ) -> bool {
         self.tick(now_ns);
         if packet.memory() > self.state.config.memlimit {
+            count(&mut self.state.meters[Class::New as usize].drops);
             count(&mut self.state.counters.overlimit_drops);
             drop(packet, DropReason::Overlimit);
             return true;

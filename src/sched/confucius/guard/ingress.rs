@@ -78,7 +78,7 @@ impl Ingress {
         let was_idle = arrived * 100 < u64::from(capacity) * BUSY_PERCENT;
         self.doubt = match core::mem::take(&mut self.has_held) && was_idle {
             true => (self.doubt + 1).min(FULL_DOUBT - 1),
-            false if arrived > capacity.into() => self.doubt / 2,
+            false if arrived * 100 > u64::from(capacity) * OVERFULL_PERCENT => self.doubt / 2,
             false => self.doubt.saturating_sub(1),
         };
     }

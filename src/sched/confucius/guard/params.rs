@@ -101,6 +101,8 @@ pub const LEAST_ROOM: u64 = 8;
 /// The percentage of the link that must be in use while packets are held, or promises count for
 /// less. It is under 100 because sizes here lack the link's overhead.
 pub const BUSY_PERCENT: u64 = 90;
+/// Arrivals beyond this percentage are no jitter: they fill the provider's queue.
+pub const OVERFULL_PERCENT: u64 = 104;
 /// The steps in which they are discounted, one in each epoch: few enough to end a needless hold
 /// within a second, and enough that the idle round trip at the start of a page hardly counts.
 pub const FULL_DOUBT: u32 = 16;

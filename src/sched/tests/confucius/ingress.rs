@@ -100,7 +100,8 @@ fn beside_a_call_slow_start_gets_half_of_the_room_and_loses_nothing() {
 #[test]
 fn handshakes_that_bring_nothing_do_not_starve_a_download() {
     let mut bench = beside_call(INGRESS, 4.0);
-    bench.start(1, Window(10));
+    // It never slows down, so it is marked: dropped packets would use the link up.
+    bench.start(1, Window(10)).ect = true;
     let mut bytes = 0;
     for id in 2..802 {
         let flow = bench.start(id, Clocked(100_000));
