@@ -111,7 +111,9 @@ fn both_ways_are_limited_and_only_loaded_connections_feel_their_own_queue() {
         (metric::GOODPUT, 3.0..3.9),
         (metric::REVERSE_GOODPUT, 1.5..1.95),
     ];
-    expect("fq_codel", keys, &rates);
+    for qdisc in ["fq_codel", "cake", "confucius"] {
+        expect(qdisc, &format!("{keys}\nlink.shaper = 'own'"), &rates);
+    }
     let measurement = measure("fq_codel", keys);
     let [all, loaded] = [metric::RESPONSIVENESS, metric::LOADED_RESPONSIVENESS]
         .map(|metric| measurement.get(metric).unwrap());
