@@ -47,6 +47,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let (epoch, state) = (self.state.clock.epoch, &mut self.state);
         state.census.expire(epoch, epochs);
         self.order.end_epoch();
+        self.backlogs.forget_victim();
 
         let count = state.neighbours.link_count(self.order.served);
         let bytes = count.wrapping_sub(state.counting.bytes);

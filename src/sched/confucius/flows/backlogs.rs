@@ -6,7 +6,7 @@ use super::Flow;
 use crate::sched::confucius::{Config, FlowId};
 use crate::sched::packet::Memory;
 
-/// Flows examined for each drop. With more than this waiting, the search goes on at the next drop.
+/// Flows examined in one search. With more than this waiting, the next search goes on from there.
 const SAMPLE: usize = 8;
 
 /// The flows that hold packets.
@@ -17,7 +17,14 @@ pub struct Backlogs<M: Memory> {
     /// The fattest flow seen lately, and its backlog then.
     fattest: FlowId,
     record: u32,
+    /// That flow goes on losing packets, with no new search, while its backlog is above this.
+    enough: u32,
 }
+
+/// One search serves until its victim has lost this fraction of its backlog, or is down to this
+/// many bytes. fq_codel likewise takes half of a backlog at once.
+const BATCH_PART: u32 = 2;
+const LEAST_FAT: u32 = 1024;
 
 /// A call counts as thin up to these fractions of the limits on packets and on memory.
 const CALL_PACKETS: u32 = 4;
@@ -48,6 +55,7 @@ impl<M: Memory> Backlogs<M> {
             cursor: 0,
             fattest: 0,
             record: 0,
+            enough: u32::MAX,
         })
     }
 
@@ -62,6 +70,11 @@ impl<M: Memory> Backlogs<M> {
 
     pub fn first(&self) -> Option<FlowId> {
         self.ids.first().map(|&id| id.into())
+    }
+
+    /// Makes the next drop search anew.
+    pub fn forget_victim(&mut self) {
+        self.enough = u32::MAX;
     }
 
     /// Adds a flow, and returns its rank.
@@ -93,12 +106,22 @@ impl<M: Memory> Backlogs<M> {
     }
 
     /// The flow that should lose a packet. `arriving` is the one that has just gained one, if any.
+    #[inline(always)]
     pub fn victim<Q>(
         &mut self,
         flows: &[Flow<Q>],
         arriving: Option<FlowId>,
         config: &Config,
     ) -> FlowId {
+        let is_fat = |flow: &Flow<Q>| backlog(flow, config) > self.enough;
+        if !flows.get(self.fattest).is_some_and(is_fat) {
+            self.search(flows, arriving, config);
+        }
+        self.fattest
+    }
+
+    #[inline(never)]
+    fn search<Q>(&mut self, flows: &[Flow<Q>], arriving: Option<FlowId>, config: &Config) {
         let backlog = |id: FlowId| flows.get(id).map_or(0, |flow| backlog(flow, config));
         let mut best = (self.fattest, backlog(self.fattest));
         let mut consider = |id: FlowId| {
@@ -119,6 +142,6 @@ impl<M: Memory> Backlogs<M> {
             consider(id);
         }
         (self.fattest, self.record) = best;
-        best.0
+        self.enough = (best.1 - best.1 / BATCH_PART).max(LEAST_FAT);
     }
 }

@@ -53,9 +53,9 @@ pub const FRAME_PART: u32 = 4;
 pub const MAX_DEBT: i32 = 16 << 10;
 /// The weight of a host's only flow, when credit is shared out.
 pub const HOST_WEIGHT: u32 = 64;
-/// Credit is shared out when there is this much for each unit of weight, so that the work for
-/// each packet does not grow with the number of flows.
-pub const LEAST_GRANT: u32 = 8;
+/// Credit is shared out when the link has sent this much for each flow that wants some, so that the
+/// work for each packet does not grow with the number of flows.
+pub const LEAST_GRANT: u32 = 1024;
 /// The most that is shared out at a time, which keeps the arithmetic to 32 bits.
 pub const MAX_GRANT: u32 = 1 << 24;
 /// A protected packet that has waited this long counts as having missed its deadline.

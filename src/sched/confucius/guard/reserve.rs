@@ -285,15 +285,15 @@ impl Reserve {
     pub fn share_out(&mut self, served: u32) {
         let sent = served.wrapping_sub(core::mem::replace(&mut self.counted, served));
         self.pool += (sent.min(MAX_GRANT - 1) * self.part) >> 8;
-        let mut weights = 0;
+        let mut wanting = 0;
         for tier in [self.calls, self.on_trial()] {
-            weights = self.fill(tier);
-            if weights > 0 {
+            wanting = self.fill(tier);
+            if wanting > 0 {
                 break;
             }
         }
-        self.pool = self.pool.min(if weights > 0 { MAX_GRANT } else { BURST });
-        self.due = served.wrapping_add(weights * LEAST_GRANT);
+        self.pool = self.pool.min(if wanting > 0 { MAX_GRANT } else { BURST });
+        self.due = served.wrapping_add(wanting * LEAST_GRANT);
     }
 
     fn share_out_if_due(&mut self, served: u32) {
@@ -302,7 +302,7 @@ impl Reserve {
         }
     }
 
-    /// Shares the pool among a tier's flows. Returns the weight of those that could take more.
+    /// Shares the pool among a tier's flows. Returns how many of them could take more.
     fn fill(&mut self, tier: Seats) -> u32 {
         let wants = |seat: &Seat| u32::from(seat.weight) * u32::from(seat.credit < seat.depth());
         let weights: u32 = tier.map(|seat| wants(self.seen(seat))).sum();
@@ -314,7 +314,7 @@ impl Reserve {
             let seat = self.seat(id);
             let grant = (unit * wants(seat)).min((seat.depth() - seat.credit).max(0) as u32);
             seat.credit += grant as i32;
-            wanting += wants(seat);
+            wanting += u32::from(wants(seat) > 0);
             let funded = seat.credit > 0;
             self.funded.set(id, funded);
             self.pool -= grant;
