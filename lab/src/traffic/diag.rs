@@ -63,7 +63,7 @@ impl Diag {
                 }
                 // The library does not know BBR's, which begin with the two halves of its rate.
                 Nla::Other(bbr) if bbr.kind() == INET_DIAG_BBRINFO => {
-                    bbr.emit_value(&mut buffer);
+                    bbr.emit_value(&mut buffer[..bbr.value_len()]);
                     let half = |n: usize| u64::from(u32::from_ne_bytes(buffer.as_chunks().0[n]));
                     info.bbr_rate = (half(0) | half(1) << 32) as f64 * 8.0;
                 }
