@@ -94,6 +94,16 @@ fn all_flows_in_a_hosts_tunnel_share_one_queue() {
 }
 
 #[test]
+fn the_way_back_keeps_to_its_own_rate() {
+    let keys =
+        format!("{DOWNLOAD}download.reverse = true\nlink.reverse = '40%'\nlink.shaper = 'own'");
+    for qdisc in ["confucius", "cake", "fq_codel"] {
+        let [rate] = figures(qdisc, &keys, [metric::REVERSE_GOODPUT]);
+        assert!((0.36..0.42).contains(&(rate / GOODPUT)), "{qdisc}: {rate}");
+    }
+}
+
+#[test]
 fn the_shaper_follows_a_rate_that_changes() {
     let keys = "duration = '5s'\nposer = {}\n\
                 link = { rate = '5mbit', halve_every = '500ms', shaper = 'own' }";
@@ -141,6 +151,7 @@ fn what_is_not_modelled_fails_the_run_and_is_named() {
         ("confucius docsis", "", "does not know the option docsis"),
         ("confucius reserve 91", "", "reserve: write a number from 0"),
         ("confucius limit", "", "limit: write a number from 1"),
+        ("cake", "download.dscp = 46", "no tins"),
         ("cake", "link.gro = true", "link.gro"),
         ("cake", "download.tcp = 'vegas'", "no TCP named vegas"),
         ("cake", "reference = 'iperf3'", "other programs"),

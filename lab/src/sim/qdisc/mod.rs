@@ -49,12 +49,12 @@ pub trait Qdisc {
     }
 }
 
-/// What the lab would set up with tc at `rate` bit/s. Give it a rate before its first packet.
+/// What the lab would set up with tc at `rate` bit/s.
 pub fn build(bottleneck: &Bottleneck, rate: u64, seed: u64) -> Result<Box<dyn Qdisc>> {
     let settings = bottleneck.settings(rate);
     let options = || Options::parse(&settings).with_context(|| settings.clone());
     let frame = bottleneck.mtu + LINK_HEADER;
-    let (qdisc, has_shaper): (Box<dyn Qdisc>, _) = match kind(&settings) {
+    let (mut qdisc, has_shaper): (Box<dyn Qdisc>, _) = match kind(&settings) {
         "confucius" => (Box::new(Confucius::new(&options()?, seed)?), true),
         "cake" => (Box::new(Flows::cake(&options()?, frame)), true),
         "fq_codel" => (Box::new(Flows::fq_codel(&options()?, frame)), false),
@@ -65,7 +65,10 @@ pub fn build(bottleneck: &Bottleneck, rate: u64, seed: u64) -> Result<Box<dyn Qd
         ),
     };
     Ok(match has_shaper && bottleneck.own_shaper {
-        true => qdisc,
+        true => {
+            qdisc.set_rate(Duration::ZERO, rate, &mut Vec::new());
+            qdisc
+        }
         false => Box::new(Htb::new(qdisc, rate, frame)),
     })
 }

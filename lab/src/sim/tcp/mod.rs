@@ -46,7 +46,7 @@ pub struct Segment {
     pub bytes: Range<u64>,
     pub head: Head,
     pub ack: u64,
-    /// What has arrived beyond a gap since the last acknowledgement.
+    /// The newest segment beyond a gap, and those that adjoin it from below.
     pub sack: Range<u64>,
     /// When it was sent, and when the segment that it answers was.
     pub stamp: Duration,

@@ -19,7 +19,7 @@ pub struct Receiver {
     next: u64,
     read: u64,
     acknowledged: u64,
-    /// What lies beyond a gap: each segment's start and end.
+    /// What lies beyond a gap: the start and end of each unbroken run.
     early: BTreeMap<u64, u64>,
     sack: Range<u64>,
     echo: Duration,
@@ -85,17 +85,28 @@ impl Receiver {
         if end <= self.next {
             (self.quick_acks, self.interactive) = (QUICK_ACKS, false);
         } else if start > self.next {
-            self.early.insert(start, end);
-            self.sack = start..end;
+            self.sack = self.keep_early(start, end)..end;
         } else {
             self.next = end;
-            while let Some(end) = self.early.remove(&self.next) {
+            if let Some(end) = self.early.remove(&self.next) {
                 self.next = end;
             }
         }
         let quick = self.quick_acks > 0 && !self.interactive;
         let at_once = quick || marked || !in_order || self.next - self.acknowledged > self.largest;
         self.due = self.due.min(if at_once { now } else { now + ACK_DELAY });
+    }
+
+    /// Gives the start of the run that the bytes have become part of.
+    fn keep_early(&mut self, start: u64, end: u64) -> u64 {
+        let before = self.early.range(..=start).next_back();
+        let (first, last) = match before.filter(|&(_, &last)| last >= start) {
+            Some((&first, &last)) => (first, last.max(end)),
+            None => (start, end),
+        };
+        let last = self.early.remove(&last).unwrap_or(last);
+        self.early.insert(first, last);
+        first
     }
 
     pub fn next_wake(&self) -> Duration {

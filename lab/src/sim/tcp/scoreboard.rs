@@ -114,9 +114,12 @@ impl Scoreboard {
     pub fn on_ack(&mut self, now: Duration, segment: &Segment) -> News {
         let Segment { ack, ref sack, .. } = *segment;
         let mut news = News::default();
-        if let Some(index) = self.index(sack.start).filter(|_| !sack.is_empty())
-            && !std::mem::replace(&mut self.segments[index].sacked, true)
-        {
+        let covered = (self.segments).partition_point(|sent| sent.bytes.end <= sack.end);
+        for index in (0..covered).rev() {
+            let sent = &mut self.segments[index];
+            if sent.bytes.start < sack.start || std::mem::replace(&mut sent.sacked, true) {
+                break;
+            }
             self.sacked += 1;
             self.deliver(now, self.segments[index].clone(), NEVER, &mut news);
         }

@@ -28,6 +28,7 @@ struct Pair {
     /// What the server has yet to write, once it is open.
     unwritten: u64,
     received: u64,
+    loses_acks: fn(&Segment) -> bool,
 }
 
 impl Pair {
@@ -42,6 +43,7 @@ impl Pair {
             from_server: Vec::new(),
             unwritten: bytes,
             received: 0,
+            loses_acks: |_| false,
         }
     }
 
@@ -58,7 +60,9 @@ impl Pair {
                 self.ends[1].write(now, &bytes, usize::MAX);
             }
             while let Some(segment) = self.ends[0].poll(now) {
-                self.under_way.push_back((1, segment, false));
+                if !(self.loses_acks)(&segment) {
+                    self.under_way.push_back((1, segment, false));
+                }
             }
             while let Some(segment) = self.ends[1].poll(now) {
                 self.from_server.push(segment.clone());
@@ -124,6 +128,15 @@ fn a_loss_is_repaired_in_one_round_trip_and_slows_the_sender() {
     // The window was 20, and had grown by the two segments that came before the third.
     let (_, last) = *pair.flights().last().unwrap();
     assert!((14..=17).contains(&last), "{:?}", pair.flights());
+}
+
+#[test]
+fn a_later_acknowledgement_makes_up_for_a_lost_one() {
+    let mut pair = Pair::fetching(1000 * MSS);
+    pair.loses_acks = |ack| ack.sack.end == 13 * MSS;
+    pair.run(ms(230), once(10, Fate::Lose));
+    assert_eq!(pair.times_sent(10), [100, 140]);
+    assert_eq!(pair.times_sent(12), [100]);
 }
 
 #[test]
