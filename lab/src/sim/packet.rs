@@ -56,8 +56,7 @@ pub struct Packet {
     pub flow: usize,
     pub to: End,
     pub body: Body,
-    /// What a qdisc tells its flow by: a number for the models, and addresses to hash.
-    pub queue: usize,
+    /// What its flow is hashed by.
     pub key: Endpoints,
     /// What its outer headers say.
     route: Route,
@@ -85,7 +84,6 @@ impl Packet {
             flow,
             to,
             body,
-            queue: flow,
             key: route.endpoints(protocol),
             route,
             encrypted: false,
@@ -104,11 +102,6 @@ impl Packet {
         self.length = padded.max(self.length) + 2 * TUNNEL_BLOCK + UDP_HEADERS;
         self.tos &= ECN_BITS;
         (self.route, self.encrypted) = (tunnel, true);
-    }
-
-    /// After a wire, only its outer headers tell its flow.
-    pub fn forget_flow(&mut self, queue: usize) {
-        (self.queue, self.key) = (queue, self.route.endpoints(UDP));
     }
 
     fn is_tcp(&self) -> bool {

@@ -79,17 +79,12 @@ fn cake_shares_among_hosts_and_fq_codel_among_flows() {
 }
 
 #[test]
-fn all_flows_in_a_hosts_tunnel_share_one_queue() {
-    for (wireguard, share) in [(false, 0.75), (true, 0.5)] {
-        let keys = format!(
-            "duration = '5s'\nlink = {{ rate = '10mbit', rtt = '10ms' }}\ndownload.start = '0s'\n\
-             bulk = {{ sender = 'tcp', flows = 3, wireguard = {wireguard} }}"
-        );
-        let [bulk, other] = figures("fq_codel", &keys, [metric::BULK_RATE, metric::GOODPUT]);
-        assert!(
-            (bulk / (bulk + other) - share).abs() < 0.05,
-            "{bulk} and {other}"
-        );
+fn a_tunnel_at_either_place_costs_its_headers() {
+    let keys = "duration = '5s'\nlink.rate = '5mbit'\nbulk = { sender = 'tcp', lead = '4s'";
+    for tunnel in [", wireguard = true }", "}\nlink.wireguard = true"] {
+        let keys = format!("{keys}{tunnel}");
+        let [rate] = figures("pfifo limit 50", &keys, [metric::BULK_RATE]);
+        assert!((rate - 5.0 * 1368.0 / 1494.0).abs() < 0.1, "{keys}: {rate}");
     }
 }
 
@@ -121,11 +116,16 @@ fn one_small_object_takes_two_round_trips() {
 }
 
 #[test]
-fn a_job_gives_the_same_figures_each_time_and_on_any_thread() {
+fn a_job_gives_the_same_figures_on_any_thread_and_watched_or_not() {
     let keys = "warmup = '1s'\nlink.rate = '5mbit'\ncall = {}\nburst = {}";
     let jobs = ["confucius", "cake", "fq_codel"].map(|qdisc| job(qdisc, keys));
     for (job, viewed) in jobs.iter().zip(run_all(&jobs, 3, true)) {
-        assert_eq!(viewed.outcome.unwrap(), run(job, false).outcome.unwrap());
+        let unwatched = Job {
+            timeline: false,
+            ..job.clone()
+        };
+        let plain = run(&unwatched, false).outcome.unwrap();
+        assert_eq!(viewed.outcome.unwrap().metrics, plain.metrics);
     }
 }
 

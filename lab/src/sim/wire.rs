@@ -148,7 +148,6 @@ impl Wire {
         let mut packet = Packet::new(self.now, flow, other(end), route, tos, body);
         if let Some(carrier) = self.flows[flow].carrier {
             packet.wrap(facing(self.flows[carrier].route), self.mtu(flow));
-            packet.forget_flow(carrier);
         }
         if self.layout.wireguard {
             packet.wrap(facing(ROUTER_TUNNEL), self.layout.inner_mtu());
@@ -260,8 +259,7 @@ impl Wire {
     }
 
     pub fn standings(&mut self) -> Vec<Standing> {
-        let qdisc = self.forward.tested();
-        qdisc.map_or_else(Vec::new, |qdisc| qdisc.standings(self.now))
+        (self.forward.tested()).map_or_else(Vec::new, |qdisc| qdisc.standings())
     }
 
     fn traffic_of(&self, ends: &Endpoints) -> Option<usize> {

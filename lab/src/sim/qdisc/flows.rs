@@ -179,7 +179,7 @@ impl Qdisc for Flows {
         if self.packets == 0 {
             self.free_at = self.free_at.max(now);
         }
-        let id = packet.queue;
+        let id = packet.flow;
         if id >= self.flows.len() {
             self.flows.resize_with(id + 1, Flow::default);
         }

@@ -49,7 +49,7 @@ impl Qdisc for Htb {
         self.rate = rate;
     }
 
-    fn standings(&mut self, now: Duration) -> Vec<Standing> {
-        self.leaf.standings(now)
+    fn standings(&mut self) -> Vec<Standing> {
+        self.leaf.standings()
     }
 }

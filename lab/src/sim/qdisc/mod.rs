@@ -44,7 +44,8 @@ pub trait Qdisc {
     /// Gives its own shaper a rate in bit/s.
     fn set_rate(&mut self, _now: Duration, _rate: u64, _dropped: &mut Vec<Packet>) {}
 
-    fn standings(&mut self, _now: Duration) -> Vec<Standing> {
+    /// Asking must not change the run.
+    fn standings(&mut self) -> Vec<Standing> {
         Vec::new()
     }
 }

@@ -26,7 +26,11 @@ impl Memory for Heap {
     }
 }
 
-pub struct Confucius(Shaped<Box<Scheduler<Packet, Heap>>>);
+pub struct Confucius {
+    queue: Shaped<Box<Scheduler<Packet, Heap>>>,
+    /// When a packet last came or went. Told a later time, the scheduler would do its periodic work.
+    active_ns: Option<u64>,
+}
 
 fn ns(now: Duration) -> u64 {
     (UPTIME + now).as_nanos() as u64
@@ -44,22 +48,33 @@ impl Confucius {
         let scheduler = Box::new(Scheduler::new(config, hasher).context("out of memory")?);
         let mut shaper = Shaper::default();
         shaper.set_link(ns(Duration::ZERO), options.link);
-        Ok(Self(Shaped { scheduler, shaper }))
+        Ok(Self {
+            queue: Shaped { scheduler, shaper },
+            active_ns: None,
+        })
     }
 }
 
 impl Qdisc for Confucius {
     fn enqueue(&mut self, now: Duration, packet: Packet, dropped: &mut Vec<Packet>) {
-        let hash = self.0.scheduler.hasher().flow(&packet.key);
-        (self.0).enqueue(ns(now), hash, packet, &mut |lost, _| dropped.push(lost));
+        self.active_ns = Some(ns(now));
+        let hash = self.queue.scheduler.hasher().flow(&packet.key);
+        self.queue
+            .enqueue(ns(now), hash, packet, &mut |lost, _| dropped.push(lost));
     }
 
     fn dequeue(&mut self, now: Duration, dropped: &mut Vec<Packet>) -> Next {
-        if self.0.scheduler.held().packets == 0 {
+        if self.queue.scheduler.held().packets == 0 {
             return Next::Wait(NEVER);
         }
-        match self.0.dequeue(ns(now), &mut |lost, _| dropped.push(lost)) {
-            confucius::Next::Packet(packet) => Next::Packet(packet),
+        match self
+            .queue
+            .dequeue(ns(now), &mut |lost, _| dropped.push(lost))
+        {
+            confucius::Next::Packet(packet) => {
+                self.active_ns = Some(ns(now));
+                Next::Packet(packet)
+            }
             confucius::Next::Wait(until) => {
                 Next::Wait(Duration::from_nanos(until).saturating_sub(UPTIME))
             }
@@ -69,17 +84,18 @@ impl Qdisc for Confucius {
     fn set_rate(&mut self, now: Duration, rate: u64, dropped: &mut Vec<Packet>) {
         let link = Link {
             rate: rate / 8,
-            ..*self.0.shaper.link()
+            ..*self.queue.shaper.link()
         };
-        let config = *self.0.scheduler.config();
-        (self.0).configure(ns(now), config, link, &mut |lost, _| dropped.push(lost));
+        let config = *self.queue.scheduler.config();
+        self.queue
+            .configure(ns(now), config, link, &mut |lost, _| dropped.push(lost));
     }
 
-    fn standings(&mut self, now: Duration) -> Vec<Standing> {
-        let scheduler = &mut self.0.scheduler;
+    fn standings(&mut self) -> Vec<Standing> {
+        let scheduler = &mut self.queue.scheduler;
         let buckets = 0..scheduler.config().buckets as usize;
         let standing = |id| {
-            let flow = scheduler.flow_stats(ns(now), id)?;
+            let flow = scheduler.flow_stats(self.active_ns?, id)?;
             Some(Standing {
                 ends: flow.endpoints?,
                 class: format!("{:?}/{:?}", flow.class, flow.reason).to_lowercase(),
