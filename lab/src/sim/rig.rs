@@ -4,7 +4,6 @@
 use std::cell::RefCell;
 use std::net::SocketAddrV4;
 use std::rc::Rc;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
@@ -58,9 +57,7 @@ impl Rig for Simulator {
             forward.add(qdisc::fifo(hop, settings.mtu));
         }
         if let Some((bottleneck, rate)) = run::way_back(job, link, "") {
-            let mut qdisc = qdisc::build(&bottleneck, rate, !job.seed)?;
-            qdisc.set_rate(Duration::ZERO, rate, &mut Vec::new());
-            back.add(qdisc);
+            back.add(qdisc::build(&bottleneck, rate, !job.seed)?);
         }
         let wire = Wire::new(settings.layout(), forward, back, job.seed);
         let stage = Simulation {
