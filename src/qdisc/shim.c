@@ -87,7 +87,8 @@ static int register_both(struct rq_registration *new)
 	return error;
 }
 
-static void announce_stand_in(const char *id, int error)
+/* Returns the error to give. modprobe would take EEXIST to mean that we are loaded already. */
+static int announce_stand_in(const char *id, int error)
 {
 	const char *module = module_name(THIS_MODULE);
 
@@ -96,6 +97,7 @@ static void announce_stand_in(const char *id, int error)
 	else if (error == -EEXIST)
 		pr_err("%s: cannot serve %s: the kernel's own has that name; unload sch_%s first\n",
 		       module, id, id);
+	return error == -EEXIST ? -EBUSY : error;
 }
 
 int rq_register(const struct rq_kind *kind, void **handle)
@@ -138,7 +140,7 @@ int rq_register(const struct rq_kind *kind, void **handle)
 	rq_multiqueue_fill(&new->multi, kind, &new->ops);
 	error = register_both(new);
 	if (kind->stands_in)
-		announce_stand_in(new->ops.id, error);
+		error = announce_stand_in(new->ops.id, error);
 	if (error)
 		kfree(new);
 	else

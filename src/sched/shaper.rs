@@ -114,6 +114,7 @@ pub struct Pace {
 
 impl Pace {
     /// The pace of `rate` bytes per second, or of `MIN_RATE` if that is more.
+    #[inline(never)]
     pub fn new(rate: u64) -> Self {
         let rate = rate.max(MIN_RATE);
         // Rounded up, so that the rate is never exceeded.

@@ -168,7 +168,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     #[cold]
     #[inline(never)]
     fn readmit(&mut self, now_ns: u64, packet: P) {
-        self.admit(now_ns, packet);
+        self.admit_out_of_line(now_ns, packet);
     }
 
     /// Moves in the record of a flow that holds no packets, if there is room.

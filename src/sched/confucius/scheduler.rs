@@ -77,6 +77,18 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         &mut self,
         now_ns: u64,
         hash: u32,
+        packet: P,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> bool {
+        self.enqueue_as::<true>(now_ns, hash, packet, drop)
+    }
+
+    /// The same. Without `INLINE` it is a little slower, and shares most of its code.
+    #[inline(always)]
+    pub(super) fn enqueue_as<const INLINE: bool>(
+        &mut self,
+        now_ns: u64,
+        hash: u32,
         mut packet: P,
         drop: &mut impl FnMut(P, DropReason),
     ) -> bool {
@@ -92,8 +104,16 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             // An unused bucket's hash is zero.
             key: hash.max(1),
         });
-        let id = self.admit(now_ns, packet);
+        let id = match INLINE {
+            true => self.admit(now_ns, packet),
+            false => self.admit_out_of_line(now_ns, packet),
+        };
         self.is_over_limit() && self.shed(id, drop)
+    }
+
+    #[inline(never)]
+    pub(super) fn admit_out_of_line(&mut self, now_ns: u64, packet: P) -> Option<FlowId> {
+        self.admit(now_ns, packet)
     }
 
     /// Puts a packet in its flow's queue, and makes the flow wait for its turn.

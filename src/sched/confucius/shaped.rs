@@ -34,18 +34,6 @@ pub(super) fn charging<'a, P: Packet>(
     }
 }
 
-/// One copy of the scheduler's way in, for all but the commonest packets.
-#[inline(never)]
-pub(super) fn admit<P: Packet, M: Memory>(
-    scheduler: &mut Scheduler<P, M>,
-    now_ns: u64,
-    hash: u32,
-    packet: P,
-    drop: &mut impl FnMut(P, DropReason),
-) -> bool {
-    scheduler.enqueue(now_ns, hash, packet, drop)
-}
-
 impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
     /// Changes the link and every setting but `buckets`, and drops what no longer fits.
     #[inline(never)]
@@ -61,7 +49,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
             rate: link.rate,
             ..config
         };
-        self.scheduler.configure(config, drop);
+        (self.scheduler).configure(config, &mut charging(&mut self.shaper, drop));
         self.shaper.set_link(now_ns, link);
     }
 
@@ -94,7 +82,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
             self.shaper.wake(now_ns);
         }
         let drop = &mut charging(&mut self.shaper, drop);
-        admit(&mut self.scheduler, now_ns, hash, packet, drop)
+        (self.scheduler).enqueue_as::<false>(now_ns, hash, packet, drop)
     }
 
     /// The next packet, or when to ask again. Call it only while packets are held.

@@ -78,6 +78,7 @@ impl Diffserv {
     }
 
     /// The tin for a DSCP.
+    #[inline(never)]
     pub fn tin(self, dscp: u8) -> usize {
         // Assured forwarding has three code points in each of the classes 1 to 4.
         let assured = if matches!(dscp & 7, 2 | 4 | 6) {
@@ -107,6 +108,7 @@ impl Diffserv {
     }
 
     /// The part of `rate` up to which a tin has priority.
+    #[inline(never)]
     pub fn threshold(self, tin: usize, rate: u64) -> u64 {
         match (self, tin) {
             (Self::Three | Self::Four, 0) => rate / 16,

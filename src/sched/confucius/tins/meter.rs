@@ -104,7 +104,8 @@ impl Lengths {
         if segments.full > 0 {
             self.longest = self.longest.max(segments.full_size.saturating_sub(header));
         }
-        self.link_header.follow(segments.link_header, SLOW, SLOW);
+        // An average stops up to one unit short, which for so small a number would show.
+        (self.link_header).follow(segments.link_header << FRACTION, SLOW, SLOW);
     }
 
     /// The shortest and the longest, before the link's overhead, if there has been a packet.
@@ -114,6 +115,6 @@ impl Lengths {
 
     /// The mean length of what precedes the IP header.
     pub fn link_header(&self) -> u32 {
-        self.link_header.get()
+        Average(self.link_header.get()).get()
     }
 }

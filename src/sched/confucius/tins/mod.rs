@@ -20,7 +20,7 @@ pub use meter::{Lengths, Meter};
 pub use queues::{Common, Word};
 pub use sums::Sums;
 
-use super::shaped::{admit, charging};
+use super::shaped::charging;
 use super::{Config, Next, Scheduler, Shaped};
 use crate::sched::acks::AckFilter;
 use crate::sched::arith::{count, saturate};
@@ -190,7 +190,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         let filter = self.options.ack_filter;
         let trigger = filter.trigger(&packet);
         let (lost, redundant) = self.with(&mut base.scheduler, tin, |scheduler| {
-            let lost = admit(scheduler, now_ns, hash, packet, drop);
+            let lost = scheduler.enqueue_as::<false>(now_ns, hash, packet, drop);
             let thin = |trigger| scheduler.thin(hash, |queue| filter.thin(trigger, queue));
             (lost, trigger.as_ref().and_then(thin))
         });
@@ -387,7 +387,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         if shared {
             self.sharing
                 .get_or_insert_with(Sharing::default)
-                .set_rate(now_ns, config);
+                .set_rate(config);
         } else {
             self.sharing = None;
         }
@@ -416,6 +416,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
     #[inline(never)]
     fn follow(&mut self, base: &mut Shaped<S>, now_ns: u64, drop: &mut impl FnMut(P, DropReason)) {
         let config = *base.scheduler.config();
+        let drop = &mut charging(&mut base.shaper, drop);
         for scheduler in self.tins.iter_mut().filter_map(|tin| tin.own.as_mut()) {
             scheduler.configure(config, drop);
         }
@@ -462,7 +463,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             past.ack_drops = past.ack_drops.wrapping_add(tin.meter.ack_drops);
             if let Some(scheduler) = &mut tin.own {
                 scheduler.purge(|packet| {
-                    admit(&mut base.scheduler, now_ns, packet.note().key, packet, drop);
+                    (base.scheduler).enqueue_as::<false>(now_ns, packet.note().key, packet, drop);
                 });
                 past.add_events(&scheduler.stats(now_ns));
             }

@@ -8,7 +8,6 @@
 //! are spread. A call does not wait for its queue's turn, but is booked like the rest; a second
 //! clock keeps such calls, on all queues together, to the reserve.
 
-use super::turns::FULL_PACKET;
 use crate::sched::arith::{div64, saturate};
 use crate::sched::confucius::Config;
 use crate::sched::shaper::{Pace, Shaper};
@@ -19,9 +18,6 @@ const MIN_BATCH: u32 = 1400;
 
 /// What calls may send at once, in bytes, beyond the reserve: a key frame.
 const CALL_BURST: u32 = 128 << 10;
-
-/// After a change of rate, no more than so many batches stay booked.
-const MAX_BOOKED: u32 = 256;
 
 /// Calls are added up in periods of 2^26 ns, about 67 ms, in 40 bits.
 const PERIOD_SHIFT: u32 = 26;
@@ -52,13 +48,12 @@ pub trait Common {
     fn add(&self, word: Word, amount: u64) -> u64;
 }
 
-/// Books `time` on a clock, starting within `range`, and returns when the booking ends.
-fn book(common: &impl Common, word: Word, [earliest, latest]: [u64; 2], time: u64) -> u64 {
+/// Books `time` on a clock, from `earliest` on, and returns when the booking ends.
+fn book(common: &impl Common, word: Word, earliest: u64, time: u64) -> u64 {
     let booked = common.get(word);
-    let start = booked.min(latest).max(earliest);
-    if start != booked {
+    if booked < earliest {
         // If this fails, another queue has just done the same.
-        common.replace(word, booked, start);
+        common.replace(word, booked, earliest);
     }
     common.add(word, time)
 }
@@ -76,21 +71,23 @@ pub(super) struct Sharing {
     turn_ns: u64,
     /// The last period in which it added its calls.
     counted: u64,
-    /// Whether the link may have been booked far ahead, at a lower rate.
-    rate_is_new: bool,
+    /// The bytes per second of the link and of the reserve.
+    rates: [u64; 2],
+    /// Whether the clocks may have been booked far ahead, at much lower rates.
+    is_overbooked: bool,
 }
 
 impl Sharing {
-    pub(super) fn set_rate(&mut self, now_ns: u64, config: &Config) {
-        self.link = Pace::new(config.rate);
-        self.reserve = Pace::new(div64(config.rate * u64::from(config.reserve), 100));
+    pub(super) fn set_rate(&mut self, config: &Config) {
+        let reserve = div64(config.rate * u64::from(config.reserve), 100);
+        // Cancelling the bookings lets a batch on each queue go for free, so it is not for the small
+        // changes that a script may make many times a second.
+        if config.rate > 2 * self.rates[0] || reserve > 2 * self.rates[1] {
+            (self.turn_ns, self.is_overbooked) = (0, true);
+        }
+        self.rates = [config.rate, reserve];
+        (self.link, self.reserve) = (Pace::new(config.rate), Pace::new(reserve));
         self.batch = saturate(config.rate >> BATCH_SHIFT).max(MIN_BATCH);
-        self.turn_ns = self.turn_ns.min(self.horizon_ns(now_ns));
-        self.rate_is_new = true;
-    }
-
-    fn horizon_ns(&self, now_ns: u64) -> u64 {
-        now_ns + self.link.time_ns((self.batch + FULL_PACKET) * MAX_BOOKED)
     }
 
     /// When this queue may next send anything but a call.
@@ -100,7 +97,7 @@ impl Sharing {
 
     /// Whether the reserve has room for a call to go before that.
     pub(super) fn calls_may_pass(&self, now_ns: u64, common: &impl Common) -> bool {
-        common.get(Word::Reserve) <= self.reserve_end_ns(now_ns)
+        common.get(Word::Reserve) <= now_ns + self.reserve.time_ns(CALL_BURST)
     }
 
     /// The bytes that the other queues have sent since this was last asked.
@@ -128,18 +125,19 @@ impl Sharing {
         own.max(sum_in(period)).max(sum_in(period.wrapping_sub(1)))
     }
 
-    fn reserve_end_ns(&self, now_ns: u64) -> u64 {
-        now_ns + self.reserve.time_ns(CALL_BURST)
-    }
-
     /// Books the packet that this queue's own shaper has just been charged for. That shaper spaces
     /// the packets of a batch, and knows when the link was idle.
     #[inline(never)]
     pub(super) fn sent(&mut self, now_ns: u64, common: &impl Common, shaper: &mut Shaper) {
         let size = shaper.last_charge();
+        if core::mem::take(&mut self.is_overbooked) {
+            for clock in [Word::Link, Word::Reserve] {
+                let booked = common.get(clock);
+                common.replace(clock, booked, booked.min(now_ns));
+            }
+        }
         if now_ns < self.turn_ns {
-            let range = [now_ns, self.reserve_end_ns(now_ns)];
-            book(common, Word::Reserve, range, self.reserve.time_ns(size));
+            book(common, Word::Reserve, now_ns, self.reserve.time_ns(size));
         }
         self.unbooked += size;
         if self.unbooked < self.batch {
@@ -150,12 +148,13 @@ impl Sharing {
         self.known = self.known.wrapping_add(bytes);
         // Rounded up, so that the rate is never exceeded.
         let time = self.link.time_ns(bytes) + 1;
-        let latest = match core::mem::take(&mut self.rate_is_new) {
-            true => self.horizon_ns(now_ns),
-            false => u64::MAX,
-        };
-        let range = [shaper.free_ns().saturating_sub(time), latest];
-        let turn_ns = core::mem::replace(&mut self.turn_ns, book(common, Word::Link, range, time));
+        let end_ns = book(
+            common,
+            Word::Link,
+            shaper.free_ns().saturating_sub(time),
+            time,
+        );
+        let turn_ns = core::mem::replace(&mut self.turn_ns, end_ns);
         // The time that went to other queues is not this one's to catch up on.
         shaper.wake(turn_ns.min(now_ns) + self.link.time_ns(size));
     }

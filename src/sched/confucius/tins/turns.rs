@@ -15,7 +15,7 @@ use crate::sched::shaper::Pace;
 const VIRTUAL_RATE: u64 = 1 << 24;
 
 /// An Ethernet frame at its longest, in ATM cells.
-pub(super) const FULL_PACKET: u32 = 33 * 53;
+const FULL_PACKET: u32 = 33 * 53;
 
 /// A set of tins.
 #[derive(Clone, Copy, Default)]

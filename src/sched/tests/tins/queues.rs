@@ -2,7 +2,8 @@
 
 //! Several queues that keep to one rate, and a driver for calls and downloads on any number.
 
-use sched::confucius::tins::Options;
+use sched::acks::AckFilter;
+use sched::confucius::tins::{Diffserv, Options};
 use sched::confucius::Config;
 use sched::flowkey::UDP;
 use sched::time::{to_micros, Time};
@@ -102,14 +103,18 @@ pub fn play(queues: &mut [Rig], flows: &[Flow], ms: u64) -> Vec<Outcome> {
     outcomes
 }
 
+const SHARED: Options = Options {
+    diffserv: Diffserv::BestEffort,
+    fwmark: 0,
+    ack_filter: AckFilter::Off,
+    autorate: false,
+    shared: true,
+};
+
 fn four_queues() -> [Rig; 4] {
-    let (common, shared) = (Words::default(), true);
+    let common = Words::default();
     [(); 4].map(|()| {
-        let options = Options {
-            shared,
-            ..Options::default()
-        };
-        let mut rig = Rig::new(options, Config::default(), RATE);
+        let mut rig = Rig::new(SHARED, Config::default(), RATE);
         rig.common = common.clone();
         rig
     })
@@ -128,6 +133,24 @@ fn the_total_is_the_rate_in_every_second_however_flows_come_and_go() {
             .map(|flow| flow.share)
             .sum();
         assert!((0.99..=1.005).contains(&total), "{total}");
+    }
+}
+
+#[test]
+fn a_much_higher_rate_cuts_the_wait_short() {
+    let (queues, flows) = (
+        &mut four_queues(),
+        [0, 3].map(|queue| Flow::download(queue, 0, 1500)),
+    );
+    for (rate, least) in [(1000, 0.0), (RATE, 0.99)] {
+        for queue in &mut *queues {
+            queue.configure(SHARED, Config::default(), rate);
+        }
+        let total: f64 = play(queues, &flows, 1000)
+            .iter()
+            .map(|flow| flow.share)
+            .sum();
+        assert!((least..=1.005).contains(&total), "{total}");
     }
 }
 

@@ -15,9 +15,11 @@ tests! {
     default_limits_follow_the_rate: QUICK | PLAIN,
 }
 
-/// Every keyword of iproute2's q_cake.c.
-const KEYWORDS: &str = "unlimited autorate-ingress datacentre lan metro regional internet oceanic \
-    satellite interplanetary besteffort precedence diffserv8 diffserv4 diffserv diffserv3 nowash \
+/// At a second of these on one line, tc does not refuse the line but exits.
+const DISTANCES: &str = "datacentre lan metro regional internet oceanic satellite interplanetary";
+
+/// Every other keyword of iproute2's q_cake.c.
+const KEYWORDS: &str = "unlimited autorate-ingress besteffort precedence diffserv8 diffserv4 diffserv diffserv3 nowash \
     wash split-gso no-split-gso flowblind srchost dsthost hosts flows dual-srchost dual-dsthost \
     triple-isolate nat nonat ptm atm noatm raw conservative ipoa-vcmux ipoa-llcsnap bridged-vcmux \
     bridged-llcsnap pppoa-vcmux pppoa-llc pppoe-vcmux pppoe-llcsnap pppoe-ptm bridged-ptm \
@@ -65,7 +67,10 @@ fn option(rng: &mut Rng) -> String {
 fn lines(count: usize) -> Vec<String> {
     let rng = &mut Rng::with_seed(16);
     let random = (0..count).map(|_| {
-        let options: Vec<_> = (0..rng.usize(1..9)).map(|_| option(rng)).collect();
+        let mut options: Vec<_> = (0..rng.usize(1..9)).map(|_| option(rng)).collect();
+        if rng.u8(..4) == 0 {
+            options.insert(rng.usize(..options.len()), one_of(rng, DISTANCES).into());
+        }
         options.join(" ")
     });
     CORNERS

@@ -7,12 +7,12 @@ use serde_json::Value;
 
 use crate::rig::bench::{Bench, Pace};
 use crate::rig::cake::{STAND_IN, Server, unload};
-use crate::rig::ms;
 use crate::rig::netlink::{Netlink, attribute, options};
-use crate::rig::ns::{DEV, Ns};
+use crate::rig::ns::{DEV, FAR_AWAY, Ns};
 use crate::rig::replay::{TOO_LATE, call_meets_page};
 use crate::rig::stats::Stats;
 use crate::rig::tool::output;
+use crate::rig::{eventually, ms};
 use crate::{note, tests};
 
 tests! {
@@ -54,7 +54,8 @@ fn it_serves_only_when_asked_and_says_so() {
     Server::StandIn.serve(|kind| {
         assert!(last_logged().contains("Confucius is serving cake"));
         let _in_use = Ns::with(kind);
-        assert!(!loads("sch_cake"));
+        loads("sch_cake");
+        assert!(!is_loaded("sch_cake"));
         let removal = Command::new("rmmod").arg(STAND_IN).output().unwrap();
         assert!(!removal.status.success());
     });
@@ -183,9 +184,8 @@ fn it_protects_a_call_where_cake_does_not() {
 fn any_attributes_are_safe() {
     Server::StandIn.serve(|kind| {
         let ns = Ns::with(kind);
-        let (netlink, mut bench) = (Netlink::new(&ns, kind), Bench::new(&ns));
+        let (netlink, socket) = (Netlink::new(&ns, kind), ns.udp(0));
         let (rng, mut accepted) = (&mut fastrand::Rng::with_seed(10), 0);
-        bench.add(1500, Pace::Off);
         for _ in 0..200 {
             let number = rng.u16(..22);
             let value = [0, 1, 2, 4, 7, u64::MAX, rng.u64(..) >> rng.u32(..64)][rng.usize(..7)];
@@ -197,12 +197,12 @@ fn any_attributes_are_safe() {
             // Those that a later cake may add are ignored, as cake ignores them.
             assert!(result.is_ok() || number <= 18);
             accepted += u32::from(result.is_ok());
-            bench.burst(0, 2);
+            socket.send_to(&[0; 1000], FAR_AWAY).unwrap();
         }
         assert!(accepted > 150);
         ns.change_kind(kind, "unlimited");
-        bench.drain();
+        eventually("the queue drained", || ns.stats().get("qlen") == 0);
         let stats = ns.stats();
-        assert_eq!(stats.get("packets") + stats.get("drops"), bench.sent());
+        assert_eq!(stats.get("packets") + stats.get("drops"), 200);
     });
 }

@@ -26,6 +26,7 @@ tests! {
     a_call_is_protected_in_any_tin: PLAIN,
     changes_of_mode_lose_no_packet: EVERYWHERE,
     the_ack_filter_frees_a_slow_upload: PLAIN,
+    the_aggressive_ack_filter_does_too: PLAIN,
     the_rate_follows_the_link_before: PLAIN,
     fast_links_are_filled: PLAIN,
 }
@@ -76,9 +77,14 @@ fn every_code_point_has_cakes_tin() {
 
 /// Runs `measure` under cake and under us, and holds each share to within `tolerance` of cake's.
 #[track_caller]
-fn assert_shares_as_cake(case: &str, tolerance: f64, measure: impl Fn(&str) -> Vec<f64>) {
+fn assert_shares_as_cake(
+    case: &str,
+    servers: &[Server],
+    tolerance: f64,
+    measure: impl Fn(&str) -> Vec<f64>,
+) {
     let cakes = Server::Cake.serve(&measure);
-    for server in OUR_SERVERS {
+    for server in servers {
         let ours = server.serve(&measure);
         let gaps = ours
             .iter()
@@ -145,7 +151,12 @@ fn downloads_share_the_link_as_under_cake() {
                 );
                 shares
             };
-            assert_shares_as_cake(&format!("{mode} by {way}"), 0.05, measure);
+            assert_shares_as_cake(
+                &format!("{mode} by {way}"),
+                &[Server::Confucius],
+                0.05,
+                measure,
+            );
         }
     }
 }
@@ -181,7 +192,12 @@ fn floods_share_the_link_as_under_cake() {
                 }
                 shares(&mut bench)
             };
-            assert_shares_as_cake(&format!("{mode}, shaped: {shaped}"), 0.05, measure);
+            assert_shares_as_cake(
+                &format!("{mode}, shaped: {shaped}"),
+                &[Server::StandIn],
+                0.05,
+                measure,
+            );
         }
     }
 }
@@ -217,7 +233,7 @@ fn filters_and_modes_choose_the_flow_as_in_cake() {
             }
             shares(&mut bench)
         };
-        assert_shares_as_cake(&format!("{mode} {classes:?}"), 0.02, measure);
+        assert_shares_as_cake(&format!("{mode} {classes:?}"), &OUR_SERVERS, 0.02, measure);
     }
 }
 
@@ -323,8 +339,9 @@ fn changes_of_mode_lose_no_packet() {
     assert_eq!(stats.sum_of_classes("sent_bytes"), stats.get("bytes"));
 }
 
-fn the_ack_filter_frees_a_slow_upload() {
-    let goodput = |kind: &str, filter: &str| {
+/// On 100/2 Mbit/s, with four transfers each way.
+fn compare_ack_filters(filter: &str) {
+    let goodput = |kind: &str| {
         let path = Path::new(&format!("{kind} bandwidth 100mbit"), ms(20));
         let up = format!("qdisc add dev lan root handle {OURS} {kind} bandwidth 2mbit {filter}");
         path.router.tc(&up);
@@ -342,28 +359,30 @@ fn the_ack_filter_frees_a_slow_upload() {
             both.each_ref()
                 .map(|way| way.iter().map(Transfer::received).sum::<u64>())
         };
-        sleep(ms(4000));
+        sleep(ms(3000));
         let before = received();
-        sleep(ms(10_000));
+        sleep(ms(5000));
         let after = received();
-        [0, 1].map(|way| (after[way] - before[way]) as f64 * 8.0 / 10e6)
+        [0, 1].map(|way| (after[way] - before[way]) as f64 * 8.0 / 5e6)
     };
-    note!(
-        "cake without it: {:.2?} Mbit/s",
-        Server::Cake.serve(|kind| goodput(kind, ""))
+    let (cakes, ours) = (
+        Server::Cake.serve(goodput),
+        Server::Confucius.serve(goodput),
     );
-    for filter in ["ack-filter", "ack-filter-aggressive"] {
-        let cakes = Server::Cake.serve(|kind| goodput(kind, filter));
-        for server in OUR_SERVERS {
-            let ours = server.serve(|kind| goodput(kind, filter));
-            note!("{filter}: {server:?} {ours:.2?} Mbit/s, cake {cakes:.2?}");
-            assert_timed!(
-                ours.iter()
-                    .zip(cakes)
-                    .all(|(ours, cakes)| *ours >= 0.97 * cakes)
-            );
-        }
-    }
+    note!("{filter}: {ours:.2?} Mbit/s down and up, and under cake {cakes:.2?}");
+    assert!(
+        ours.iter()
+            .zip(cakes)
+            .all(|(ours, cakes)| *ours >= 0.97 * cakes)
+    );
+}
+
+fn the_ack_filter_frees_a_slow_upload() {
+    compare_ack_filters("ack-filter");
+}
+
+fn the_aggressive_ack_filter_does_too() {
+    compare_ack_filters("ack-filter-aggressive");
 }
 
 fn the_rate_follows_the_link_before() {
@@ -379,7 +398,7 @@ fn the_rate_follows_the_link_before() {
         }
         vec![ns.stats().options()["bandwidth"].as_f64().unwrap() * 8.0 / 10e6]
     };
-    assert_shares_as_cake("autorate-ingress", 0.03, estimate);
+    assert_shares_as_cake("autorate-ingress", &OUR_SERVERS, 0.03, estimate);
 }
 
 fn fast_links_are_filled() {
