@@ -47,7 +47,7 @@ fn new_tins(
     config: Config,
     memory: &KernelMemory,
 ) -> Result<Owned<Tins>, Error> {
-    let mut tins = Owned::new(Tins::default(), memory)?;
+    let mut tins = qdisc::Room::new(memory)?.fill(Tins::default());
     tins.fill(diffserv, || new_scheduler(config, memory))?;
     Ok(tins)
 }
