@@ -188,8 +188,11 @@ impl<const METERED: bool> Engine<METERED> {
     pub(crate) fn enqueue(&mut self, mut skb: Skb, ledger: &mut Ledger<'_>) -> bool {
         let now = qdisc::now();
         let hash = self.hash(&skb);
-        if METERED || self.tins.is_some() || self.should_split(&skb, ledger) {
-            return self.enqueue_slowly(now, hash, skb, ledger);
+        if self.should_split(&skb, ledger) {
+            return self.enqueue_segments(now, hash, skb, ledger);
+        }
+        if METERED || self.tins.is_some() {
+            return self.enqueue_out_of_line(now, hash, skb, ledger);
         }
         if self.settings.wash {
             skb.clear_dscp();
@@ -197,10 +200,21 @@ impl<const METERED: bool> Engine<METERED> {
         self.queue.enqueue(now, hash, skb, &mut discard(ledger))
     }
 
-    /// For tins, and for an aggregate that is split. Kept apart, because it would cost every other
-    /// packet registers.
+    /// Kept apart, because its loop would cost every other packet registers.
     #[inline(never)]
-    fn enqueue_slowly(
+    fn enqueue_segments(&mut self, now: u64, hash: u32, skb: Skb, ledger: &mut Ledger<'_>) -> bool {
+        let Some(mut segments) = ledger.split(skb) else {
+            return true;
+        };
+        let mut lost = false;
+        while let Some(skb) = segments.pop() {
+            lost |= self.enqueue_out_of_line(now, hash, skb, ledger);
+        }
+        lost
+    }
+
+    #[inline(never)]
+    fn enqueue_out_of_line(
         &mut self,
         now: u64,
         hash: u32,
@@ -211,20 +225,11 @@ impl<const METERED: bool> Engine<METERED> {
         if self.settings.wash {
             skb.clear_dscp();
         }
-        let (mut next, mut rest) = (None, None);
-        if self.should_split(&skb, ledger) {
-            rest = ledger.split(skb);
-        } else {
-            next = Some(skb);
+        let discard = &mut discard(ledger);
+        match &mut self.tins {
+            Some(tins) => tins.enqueue(&mut self.queue, now, (tin, hash), skb, discard),
+            None => self.queue.enqueue_out_of_line(now, hash, skb, discard),
         }
-        let (mut lost, discard) = (next.is_none() && rest.is_none(), &mut discard(ledger));
-        while let Some(skb) = next.take().or_else(|| rest.as_mut()?.pop()) {
-            lost |= match &mut self.tins {
-                Some(tins) => tins.enqueue(&mut self.queue, now, (tin, hash), skb, discard),
-                None => self.queue.enqueue_out_of_line(now, hash, skb, discard),
-            };
-        }
-        lost
     }
 
     #[inline(always)]

@@ -18,12 +18,12 @@ pub(crate) fn of(engine: &mut Engine<false>) -> tc_confucius_qdisc_stats {
             .map(|tins| *tins.meter(index))
             .unwrap_or_default();
         sums.add(&stats, &meter);
-        let (all, [_, delay_us, _]) = (stats.all_classes(), meter.delays_us());
+        let all = stats.all_classes();
         *tin = tc_confucius_tin_stats {
             threshold: diffserv.threshold(index, rate),
             sent_bytes: all.sent_bytes,
             backlog: all.backlog,
-            delay_us,
+            delay_us: all.delay_us,
             drops: all.drops,
             marks: all.marks,
             ack_drops: meter.ack_drops,

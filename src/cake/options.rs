@@ -66,7 +66,7 @@ pub(crate) struct Options {
 impl Default for Options {
     fn default() -> Self {
         let mut settings = Settings::default();
-        settings.tins.diffserv = Diffserv::Three;
+        (settings.tins.diffserv, settings.tins.metered) = (Diffserv::Three, true);
         Self::new(settings, 5000)
     }
 }

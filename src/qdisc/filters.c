@@ -69,17 +69,26 @@ int rq_filters_run(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_f
 	return 0;
 }
 
+/* Apart, so that the usual packet needs no stack frame. */
+static noinline void read_tagged_or_paged(const struct sk_buff *skb, struct rq_labels *labels)
+{
+	int offset = skb_network_offset(skb);
+	__be16 start;
+
+	labels->protocol = ntohs(skb_protocol(skb, true));
+	labels->start = offset < 0 || skb_copy_bits(skb, offset, &start, sizeof(start)) ? 0 : ntohs(start);
+}
+
 void rq_skb_labels(const struct sk_buff *skb, const struct Qdisc *sch, struct rq_labels *labels)
 {
 	/* The queues of a multi-queue root have no handles, and answer to the root's. */
 	u32 handle = sch->handle ?: TC_H_MAJ(sch->parent);
-	int offset = skb_network_offset(skb);
-	const __be16 *start;
-	__be16 copy;
+	const u8 *start = skb_network_header(skb);
 
 	labels->mark = skb->mark;
 	labels->priority = TC_H_MAJ(skb->priority) == handle ? TC_H_MIN(skb->priority) : 0;
-	labels->protocol = ntohs(skb_protocol(skb, true));
-	start = offset < 0 ? NULL : skb_header_pointer(skb, offset, sizeof(copy), &copy);
-	labels->start = start ? ntohs(*start) : 0;
+	if (unlikely(eth_type_vlan(skb->protocol) || start < skb->data || start + 2 > skb_tail_pointer(skb)))
+		return read_tagged_or_paged(skb, labels);
+	labels->protocol = ntohs(skb->protocol);
+	labels->start = start[0] << 8 | start[1];
 }

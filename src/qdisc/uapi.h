@@ -151,7 +151,7 @@ struct tc_confucius_tin_stats {
 	__u64 threshold;	/* bytes per second; 0 without a shaper */
 	__u64 sent_bytes;
 	__u32 backlog;		/* bytes */
-	__u32 delay_us;		/* a moving average of the time in the queue */
+	__u32 delay_us;		/* the longest of its classes' */
 	__u32 drops;
 	__u32 marks;
 	__u32 ack_drops;

@@ -220,10 +220,16 @@ impl Segment {
 }
 
 impl AckFilter {
+    /// Whether a packet of this length is worth a look.
+    #[inline(always)]
+    pub fn may_apply(self, size: u32) -> bool {
+        size <= MAX_ACK_SIZE && self != Self::Off
+    }
+
     /// The headers of a packet that arrives, if it calls for a search of its queue.
     #[inline(always)]
     pub fn trigger(self, packet: &impl Packet) -> Option<Segment> {
-        if self == Self::Off || packet.size() > MAX_ACK_SIZE {
+        if !self.may_apply(packet.size()) {
             return None;
         }
         Segment::of(packet).filter(Segment::is_bare_ack)

@@ -51,6 +51,8 @@ pub struct Options {
     pub autorate: bool,
     /// Whether the device's other queues keep to the shaper's rate together with this one.
     pub shared: bool,
+    /// Whether to keep the statistics that only cake has.
+    pub metered: bool,
 }
 
 impl Options {
@@ -157,12 +159,15 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         let Options {
             diffserv, fwmark, ..
         } = self.options;
+        let by_dscp = self.by_dscp[usize::from(labels.dscp % 64)].into();
+        if labels.mark & fwmark | labels.class == 0 {
+            return by_dscp;
+        }
         let mark = (labels.mark & fwmark).wrapping_shr(fwmark.trailing_zeros());
         let named = |number: u32| {
             Some(number.wrapping_sub(1) as usize).filter(|&tin| tin < diffserv.tins())
         };
-        (named(mark).or(named(labels.class)))
-            .unwrap_or(self.by_dscp[usize::from(labels.dscp % 64)].into())
+        named(mark).or(named(labels.class)).unwrap_or(by_dscp)
     }
 
     /// As `Shaped::enqueue`, into a tin that `choose` gave.
@@ -184,12 +189,35 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         if !self.busy.has(tin) {
             self.turns.wake(now_ns, tin);
         }
-        self.tins[tin % MAX_TINS].meter.arrived(packet.size());
-
+        let size = packet.size();
         let drop = &mut charging(&mut base.shaper, drop);
+        let lost = if self.options.ack_filter.may_apply(size) {
+            self.admit_and_thin(&mut base.scheduler, now_ns, (tin, hash), packet, drop)
+        } else {
+            self.with(&mut base.scheduler, tin, |scheduler| {
+                scheduler.enqueue_as::<false>(now_ns, hash, packet, drop)
+            })
+        };
+        if self.options.metered {
+            self.tins[tin % MAX_TINS].meter.arrived(size);
+            self.peak_memory = self.peak_memory.max(self.memory);
+        }
+        let over = self.is_over_limit(base.scheduler.config());
+        lost | (over && self.shed(&mut base.scheduler, Some((tin, hash)), drop))
+    }
+
+    #[inline(never)]
+    fn admit_and_thin(
+        &mut self,
+        unmarked: &mut S,
+        now_ns: u64,
+        (tin, hash): (usize, u32),
+        packet: P,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> bool {
         let filter = self.options.ack_filter;
         let trigger = filter.trigger(&packet);
-        let (lost, redundant) = self.with(&mut base.scheduler, tin, |scheduler| {
+        let (lost, redundant) = self.with(unmarked, tin, |scheduler| {
             let lost = scheduler.enqueue_as::<false>(now_ns, hash, packet, drop);
             let thin = |trigger| scheduler.thin(hash, |queue| filter.thin(trigger, queue));
             (lost, trigger.as_ref().and_then(thin))
@@ -198,9 +226,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             count(&mut self.tins[tin % MAX_TINS].meter.ack_drops);
             drop(ack, DropReason::Redundant);
         }
-        self.peak_memory = self.peak_memory.max(self.memory);
-        let over = self.is_over_limit(base.scheduler.config());
-        lost | (over && self.shed(&mut base.scheduler, Some((tin, hash)), drop))
+        lost
     }
 
     /// As `Shaped::dequeue`. `common` is used only if the rate is shared.
@@ -219,12 +245,13 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             self.brief(&mut base.scheduler, now_ns, common);
         }
         let (mut waiting, mut release_ns) = (self.busy, u64::MAX);
-        if let Some(sharing) = self.sharing.as_ref().filter(|it| it.turn_ns() > now_ns) {
-            release_ns = sharing.turn_ns();
-            let may_pass = sharing.calls_may_pass(now_ns, common);
-            for tin in self.busy {
-                let scheduler = self.scheduler_mut(&mut base.scheduler, tin);
-                waiting.put(tin, may_pass && scheduler.has_call_waiting(now_ns));
+        if let Some(turn_ns) = self.sharing.as_ref().map(Sharing::turn_ns) {
+            if turn_ns > now_ns {
+                waiting = self.calls_before_turn(&mut base.scheduler, now_ns, common);
+                if waiting.is_empty() {
+                    return Next::Wait(turn_ns);
+                }
+                release_ns = turn_ns;
             }
         }
         while let Some(in_turn) = self.turns.next(now_ns, waiting) {
@@ -247,6 +274,21 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         Next::Wait(release_ns)
     }
 
+    /// The tins with a call that need not wait for this queue's turn.
+    #[inline(never)]
+    fn calls_before_turn(&mut self, unmarked: &mut S, now_ns: u64, common: &impl Common) -> Set {
+        let mut calls = Set::default();
+        if (self.sharing.as_ref()).is_some_and(|it| it.calls_may_pass(now_ns, common)) {
+            for tin in self.busy {
+                calls.put(
+                    tin,
+                    self.scheduler_mut(unmarked, tin).has_call_waiting(now_ns),
+                );
+            }
+        }
+        calls
+    }
+
     /// The most urgent tin with a call that may go out of turn.
     #[inline(always)]
     fn call(&mut self, unmarked: &mut S, now_ns: u64, mut waiting: Set) -> Option<usize> {
@@ -264,14 +306,17 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             base.shaper.make_up();
         }
         self.turns.sent(now_ns, tin, size);
-        let percent = 100 * i32::from(jumped) - base.scheduler.config().reserve as i32;
-        self.call_debt = (self.call_debt + percent * size.min(CALL_BURST as u32) as i32).max(0);
-
-        self.lengths.sent(base.shaper.link(), segments);
+        if jumped || self.call_debt > 0 {
+            let percent = 100 * i32::from(jumped) - base.scheduler.config().reserve as i32;
+            self.call_debt = (self.call_debt + percent * size.min(CALL_BURST as u32) as i32).max(0);
+        }
         self.sent = self.sent.wrapping_add(packet.size());
         let tin = &mut self.tins[tin % MAX_TINS];
         tin.known = tin.known.wrapping_add(packet.size());
-        (tin.meter).waited(Time::at(now_ns).since(packet.note().arrival));
+        if self.options.metered {
+            self.lengths.sent(base.shaper.link(), segments);
+            (tin.meter).waited(Time::at(now_ns).since(packet.note().arrival));
+        }
     }
 
     /// Runs `action` on a tin's scheduler, and keeps the totals.

@@ -59,11 +59,12 @@ impl Sums {
 }
 
 impl Stats {
-    /// The flows, bytes, drops and marks of all classes together.
+    /// The flows, bytes, drops and marks of all classes together, and the longest delay.
     pub fn all_classes(&self) -> ClassStats {
         let mut all = ClassStats::default();
         for class in &self.classes {
             add!(all, class, sent_bytes, flows, backlog, drops, marks);
+            all.delay_us = all.delay_us.max(class.delay_us);
         }
         all
     }

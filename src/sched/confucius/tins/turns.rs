@@ -31,6 +31,10 @@ impl Set {
         self.0 = self.0 & !(1 << place) | u8::from(present) << place;
     }
 
+    pub(super) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
     pub(super) fn has_several(self) -> bool {
         self.0 & self.0.wrapping_sub(1) != 0
     }
@@ -110,7 +114,15 @@ impl Turns {
 
     /// The tin whose turn it is, among those that wait.
     #[inline(always)]
-    pub(super) fn next(&mut self, now_ns: u64, waiting: Set) -> Option<usize> {
+    pub(super) fn next(&mut self, now_ns: u64, mut waiting: Set) -> Option<usize> {
+        if waiting.has_several() || matches!(self.time, Time::Virtual(_)) {
+            return self.choose(now_ns, waiting);
+        }
+        waiting.next()
+    }
+
+    #[inline(always)]
+    fn choose(&mut self, now_ns: u64, waiting: Set) -> Option<usize> {
         let now_ns = self.time.at(now_ns);
         let due_ns = |tin: usize| self.clocks[tin % MAX_TINS].due_ns;
         let mut soonest = None;

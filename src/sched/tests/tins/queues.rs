@@ -109,6 +109,7 @@ const SHARED: Options = Options {
     ack_filter: AckFilter::Off,
     autorate: false,
     shared: true,
+    metered: false,
 };
 
 fn four_queues() -> [Rig; 4] {
