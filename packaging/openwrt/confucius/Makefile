@@ -1,19 +1,21 @@
 # SPDX-License-Identifier: GPL-2.0
-# The OpenWrt packages, built from the checkout that holds this feed.
+# The OpenWrt packages. Their source is in ./source, where packaging/openwrt/feed puts it, or in the
+# checkout around this folder, or wherever CONFUCIUS_SOURCE says.
 
 include $(TOPDIR)/rules.mk
 
-CHECKOUT:=$(abspath $(CURDIR)/../../..)
+CONFUCIUS_SOURCE?=$(if $(wildcard $(CURDIR)/source),$(CURDIR)/source,$(abspath $(CURDIR)/../../..))
+HAS_SOURCE:=$(wildcard $(CONFUCIUS_SOURCE)/scripts/kbuild/copy-sources)
 
 PKG_NAME:=confucius
-PKG_VERSION:=$(shell sed -n 's/^version = "\(.*\)"/\1/p' $(CHECKOUT)/Cargo.toml)
-PKG_RELEASE:=1
+PKG_VERSION:=$(if $(HAS_SOURCE),$(shell sed -n 's/^version = "\(.*\)"/\1/p' $(CONFUCIUS_SOURCE)/Cargo.toml),0)
+PKG_RELEASE:=2
 PKG_LICENSE:=GPL-2.0-only
 PKG_LICENSE_FILES:=LICENSE
 
 PKG_BUILD_DEPENDS:=!CONFUCIUS_SYSTEM_RUST:rust/host
 PKG_CONFIG_DEPENDS:=CONFIG_CONFUCIUS_SYSTEM_RUST
-PKG_FILE_DEPENDS:=$(addprefix $(CHECKOUT)/,Kbuild scripts/kbuild src tc-plugin packaging/sqm)
+PKG_FILE_DEPENDS:=$(wildcard $(addprefix $(CONFUCIUS_SOURCE)/,Kbuild scripts/kbuild src tc-plugin packaging))
 PKG_BUILD_PARALLEL:=1
 
 include $(INCLUDE_DIR)/kernel.mk
@@ -21,6 +23,10 @@ include $(INCLUDE_DIR)/package.mk
 
 # Those that scripts/kbuild/target.sh knows.
 ARCHITECTURES:=@(x86_64||aarch64||arm||mips||mipsel)
+
+# A container has no Rust of its own, so a toolchain may come along in ./rust. Of rust/host, only the
+# compiler and the sources are used: its library is for user space.
+CONFUCIUS_RUSTC:=$(if $(CONFIG_CONFUCIUS_SYSTEM_RUST),$(wildcard $(CURDIR)/rust/bin/rustc),$(STAGING_DIR)/host/bin/rustc)
 
 define KernelPackage/sched-confucius
   SUBMENU:=Network Support
@@ -37,9 +43,24 @@ endef
 define KernelPackage/sched-confucius/config
   config CONFUCIUS_SYSTEM_RUST
 	bool "Build Confucius with this machine's Rust"
-	depends on PACKAGE_kmod-sched-confucius || PACKAGE_kmod-sched-csaqm
+	default y
 	help
-	  Saves compiling rustc from source. Needs Rust 1.85 or later, with rust-src.
+	  Needs Rust 1.85 or later, with rust-src. Otherwise the feed's rust/host is compiled
+	  first, which takes hours, and fails in older SDKs.
+endef
+
+# Whichever module loads first serves the name cake. kmod-sched-cake's has no number, and so comes
+# last: it serves only if ours is gone or does not load.
+define KernelPackage/sched-confucius-cake
+  SUBMENU:=Network Support
+  TITLE:=Confucius as a stand-in for cake
+  DEPENDS:=$(ARCHITECTURES) +kmod-sched-core
+  FILES:=$(PKG_BUILD_DIR)/sch_confucius_cake.ko
+  AUTOLOAD:=$(call AutoLoad,65,sch_confucius_cake)
+endef
+
+define KernelPackage/sched-confucius-cake/description
+  From the next boot, Confucius serves everything that asks for cake.
 endef
 
 define KernelPackage/sched-csaqm
@@ -67,6 +88,18 @@ define Package/tc-confucius/description
   Lets tc set the options and show the statistics of confucius and csaqm.
 endef
 
+define Package/confucius-tools
+  SECTION:=net
+  CATEGORY:=Network
+  SUBMENU:=Routing and Redirection
+  TITLE:=The confucius command
+  DEPENDS:=+sqm-scripts
+endef
+
+define Package/confucius-tools/description
+  Shows whether the link is shaped and which calls are protected, and switches between cake and Confucius.
+endef
+
 define Package/sqm-scripts-confucius
   SECTION:=net
   CATEGORY:=Base system
@@ -80,19 +113,21 @@ define Package/sqm-scripts-confucius/description
 endef
 
 define Build/Prepare
-	$(CHECKOUT)/scripts/kbuild/copy-sources $(PKG_BUILD_DIR)
-	$(CP) $(CHECKOUT)/tc-plugin $(CHECKOUT)/packaging/sqm $(CHECKOUT)/LICENSE $(PKG_BUILD_DIR)/
+	$(if $(HAS_SOURCE),,$(error There is no source in $(CONFUCIUS_SOURCE). Copy this package with \
+		"packaging/openwrt/feed FOLDER", which brings it along, or set CONFUCIUS_SOURCE to a checkout))
+	$(CONFUCIUS_SOURCE)/scripts/kbuild/copy-sources $(PKG_BUILD_DIR)
+	$(CP) $(addprefix $(CONFUCIUS_SOURCE)/,tc-plugin packaging/sqm packaging/openwrt/router LICENSE) $(PKG_BUILD_DIR)/
 endef
 
 define Build/Configure
 endef
 
-# rust/host's library is for user space. Only its compiler and sources are used.
 define Build/Compile
-	+$(KERNEL_MAKE) $(PKG_JOBS) M="$(PKG_BUILD_DIR)" \
-		$(if $(CONFIG_CONFUCIUS_SYSTEM_RUST),,RUSTC="$(STAGING_DIR)/host/bin/rustc") modules
+	+$(KERNEL_MAKE) $(PKG_JOBS) M="$(PKG_BUILD_DIR)" $(if $(CONFUCIUS_RUSTC),RUSTC="$(CONFUCIUS_RUSTC)") modules
 	+$(MAKE) $(PKG_JOBS) -C $(PKG_BUILD_DIR)/tc-plugin O=$(PKG_BUILD_DIR)/plugins CC="$(TARGET_CC)" \
 		CPPFLAGS="$(TARGET_CPPFLAGS)" CFLAGS="$(TARGET_CFLAGS)" LDFLAGS="$(TARGET_LDFLAGS)"
+	$(TARGET_CC) -std=gnu11 -Wall -Wextra $(TARGET_CPPFLAGS) $(TARGET_CFLAGS) $(TARGET_LDFLAGS) \
+		-o $(PKG_BUILD_DIR)/confucius-flows $(PKG_BUILD_DIR)/tc-plugin/flows/flows.c
 endef
 
 define Package/tc-confucius/install
@@ -100,12 +135,31 @@ define Package/tc-confucius/install
 	$(INSTALL_BIN) $(PKG_BUILD_DIR)/plugins/q_*.so $(1)/usr/lib/tc/
 endef
 
+define Package/confucius-tools/install
+	$(INSTALL_DIR) $(1)/usr/sbin $(1)/usr/lib/confucius
+	$(INSTALL_BIN) $(PKG_BUILD_DIR)/router/confucius $(PKG_BUILD_DIR)/confucius-flows $(1)/usr/sbin/
+	$(INSTALL_DATA) $(PKG_BUILD_DIR)/router/lib.sh $(PKG_BUILD_DIR)/router/install.sh $(1)/usr/lib/confucius/
+endef
+
+# SQM's settings name the script, so it must outlive the package and the firmware. opkg will not
+# install over a file that an upgrade has kept, so the files are copied into place afterwards.
+KEPT:=/usr/share/confucius/kept
+
 define Package/sqm-scripts-confucius/install
-	$(INSTALL_DIR) $(1)/usr/lib/sqm
-	$(INSTALL_DATA) $(PKG_BUILD_DIR)/sqm/confucius.qos $(PKG_BUILD_DIR)/sqm/confucius.qos.help $(1)/usr/lib/sqm/
+	$(INSTALL_DIR) $(addprefix $(1)$(KEPT)/,usr/lib/sqm etc/profile.d lib/upgrade/keep.d)
+	$(INSTALL_DATA) $(PKG_BUILD_DIR)/sqm/confucius.qos $(PKG_BUILD_DIR)/sqm/confucius.qos.help $(1)$(KEPT)/usr/lib/sqm/
+	$(INSTALL_DATA) $(PKG_BUILD_DIR)/router/login.sh $(1)$(KEPT)/etc/profile.d/confucius.sh
+	$(INSTALL_DATA) $(PKG_BUILD_DIR)/router/keep $(1)$(KEPT)/lib/upgrade/keep.d/confucius
+endef
+
+define Package/sqm-scripts-confucius/postinst
+#!/bin/sh
+cp -R "$${IPKG_INSTROOT}$(KEPT)"/* "$${IPKG_INSTROOT}/"
 endef
 
 $(eval $(call KernelPackage,sched-confucius))
+$(eval $(call KernelPackage,sched-confucius-cake))
 $(eval $(call KernelPackage,sched-csaqm))
 $(eval $(call BuildPackage,tc-confucius))
+$(eval $(call BuildPackage,confucius-tools))
 $(eval $(call BuildPackage,sqm-scripts-confucius))
