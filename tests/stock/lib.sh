@@ -11,10 +11,9 @@ cd "$ROOT" || exit
 WORK=$(mktemp -d)
 trap 'rm -rf "$WORK"' EXIT
 
-# Each module is named after its main qdisc.
-QDISCS=(src/sch_*.rs)
-QDISCS=("${QDISCS[@]#src/sch_}")
-QDISCS=("${QDISCS[@]%.rs}")
+# Each of these has a module, a plugin and a manual page of its name. The stand-in for cake has only a module.
+# shellcheck disable=SC2034
+QDISCS=(confucius csaqm)
 
 # check WHAT COMMAND...: passes if every step of the command does. On success its last line of
 # output is shown if it begins with "= ": that is for a measured figure.
