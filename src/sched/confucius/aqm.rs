@@ -22,6 +22,9 @@ const LONGEST_RTT: Ticks = millis(100_000);
 /// a retransmission timeout.
 const YOUNG_QUEUE: u32 = 24 << 10;
 
+/// Epochs after which a flow is not spared so. On a slow link, an endless upload stays young.
+const YOUNG_AGE: u32 = 40;
+
 /// A scalable sender's packet is marked only with this many of its own behind it. Fewer are what
 /// turn-taking, or a slow link, leaves in any queue.
 const SHALLOW_PACKETS: u32 = 2;
@@ -61,9 +64,9 @@ impl Timing {
         }
     }
 
-    /// The bytes that a flow may hold unsignalled, when its packets wait for `delay`.
-    pub(super) fn tolerated(&self, is_young: bool, delay: Ticks, quantum: u32) -> u32 {
-        match is_young {
+    /// The bytes that a flow of `age` epochs may hold unsignalled, when its packets wait for `delay`.
+    pub(super) fn tolerated(&self, is_young: bool, age: u32, delay: Ticks, quantum: u32) -> u32 {
+        match is_young && age < YOUNG_AGE {
             true if delay < self.lenient => YOUNG_QUEUE.max(quantum),
             true => 2 * quantum,
             false => quantum,

@@ -5,7 +5,7 @@
 
 use super::config::Config;
 use super::flows::Place;
-use super::guard::params::CALL_POLL;
+use super::guard::params::{CALL_POLL, LARGEST_ACK};
 use super::guard::{Handshake, Sender, Transport};
 use super::order::Turn;
 use super::scheduler::Scheduler;
@@ -84,12 +84,16 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let flow = invariant!(self.flows.get_mut(id));
         if !flow.guard.is_protected() {
             let size = invariant!(flow.queue.front()).size();
-            let sender = match flow.occupancy.was_signalled() {
-                _ if flow.guard.arrivals.has_ended() => Sender::Done,
-                true => Sender::Steady,
-                false => Sender::SlowStart,
+            let carried = flow.burst.saturating_add(flow.sent);
+            let sender = match (flow.guard.arrivals.has_ended(), flow.held.packets) {
+                (true, 1) if size > LARGEST_ACK => Sender::Asked(carried),
+                (true, _) => Sender::Done,
+                _ if flow.occupancy.was_signalled() => Sender::Steady,
+                _ => Sender::SlowStart,
             };
-            self.guard.ingress.sent(size, &mut flow.expected, sender);
+            self.guard
+                .ingress
+                .sent(now, size, &mut flow.expected, sender);
         }
         Some((id, turn))
     }

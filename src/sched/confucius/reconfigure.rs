@@ -190,7 +190,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         if let Some(seat) = flow.guard.seat() {
             old.guard.reserve.move_flow(seat, id);
         }
-        (self.table).rank(id, flow.class != Class::New, flow.guard.is_call());
+        (self.table).rank(id, flow.class != Class::New, flow.guard.is_protected());
     }
 
     /// Gives up every packet.

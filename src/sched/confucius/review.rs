@@ -145,7 +145,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             Some((next, _)) => next,
             None => class,
         };
-        self.table.rank(id, next != Class::New, is_call);
+        self.table
+            .rank(id, next != Class::New, flow.guard.is_protected());
         match moved {
             _ if next == class => return,
             _ if class == Class::New => count(&mut counters.graduations),

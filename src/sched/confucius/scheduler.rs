@@ -148,6 +148,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 may_be_handshake = size >= QUIC_INITIAL || self.guard.ingress.is_on;
             } else if silence >= PAUSE {
                 (flow.woke, flow.burst, flow.even_at) = (true, 0, self.order.served);
+                flow.woken = epoch;
             }
             state.census.add(flow.class);
             flow.rank = self.backlogs.add(id);
@@ -176,7 +177,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         if found == Found::Guest {
             count(&mut state.counters.collisions);
         }
-        let unjudged = flow.held.bytes > EARLY_BACKLOG && flow.guard.state() == GuardState::New;
+        let is_new = found != Found::Guest && flow.guard.state() == GuardState::New;
+        let unjudged = flow.held.bytes > EARLY_BACKLOG && is_new;
         let is_due = unjudged || flow.stamp != state.clock.stamp;
         if was_empty {
             let rivals = invariant!(self.backlogs.rivals());
@@ -443,7 +445,7 @@ impl State {
         drop: &mut impl FnMut(P, DropReason),
     ) -> P {
         self.others_queued |= !flow.guard.is_protected();
-        let age = self.clock.epoch.wrapping_sub(flow.born);
+        let age = self.clock.epoch.wrapping_sub(flow.woken);
         let is_young = flow.is_young();
         let held_queue = if is_young && is_metered && now.since(packet.note().arrival) < HELD_DELAY
         {
@@ -458,7 +460,7 @@ impl State {
                 !self.config.aqm || (flow.guard.is_protected() && delay < self.timing.overload);
             let tolerated = self
                 .timing
-                .tolerated(is_young, delay, quantum)
+                .tolerated(is_young, age, delay, quantum)
                 .max(held_queue);
             if is_spared || flow.held.bytes <= tolerated || delay < self.timing.target {
                 flow.codel.relax();

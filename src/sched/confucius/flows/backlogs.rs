@@ -29,11 +29,13 @@ const LEAST_FAT: u32 = 1024;
 /// A call counts as thin up to these fractions of the limits on packets and on memory.
 const CALL_PACKETS: u32 = 4;
 const CALL_BYTES: u32 = 8;
+/// A flow on trial does so only up to this backlog, which is an epoch at a modest rate.
+const TRIAL_BYTES: u32 = 64 << 10;
 
 /// Flows up to this number count as rivals, which keeps products with sizes small.
 const MAX_RIVALS: u32 = 1024;
 
-/// A flow's backlog for the choice of a victim: 0 only if it is empty, and least for a call, which
+/// A flow's backlog for the choice of a victim: 0 only if it is empty, and least for a protected one, which
 /// holds a backlog because we make it wait.
 fn backlog<Q>(flow: &Flow<Q>, config: &Config) -> u32 {
     let modest = || {
@@ -43,7 +45,8 @@ fn backlog<Q>(flow: &Flow<Q>, config: &Config) -> u32 {
     match flow.held.packets {
         0 => 0,
         _ if flow.guard.is_call() && modest() => 1,
-        _ => flow.held.bytes.saturating_add(2),
+        _ if flow.guard.is_protected() && modest() && flow.held.bytes <= TRIAL_BYTES => 2,
+        _ => flow.held.bytes.saturating_add(3),
     }
 }
 
@@ -100,7 +103,7 @@ impl<M: Memory> Backlogs<M> {
     /// Notes that a flow has grown.
     #[inline(always)]
     pub fn grown<Q>(&mut self, id: FlowId, flow: &Flow<Q>) {
-        if flow.held.bytes > self.record && !flow.guard.is_call() {
+        if flow.held.bytes > self.record && !flow.guard.is_protected() {
             (self.fattest, self.record) = (id, flow.held.bytes);
         }
     }

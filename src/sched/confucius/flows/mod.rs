@@ -80,6 +80,8 @@ pub(super) struct Flow<Q> {
     pub reviewed: u32,
     /// The epoch in which it began.
     pub born: u32,
+    /// The epoch in which it began, or last came back from a pause.
+    pub woken: u32,
     /// Bytes sent between its last pause and its last review.
     pub burst: u32,
     /// Bytes sent in an epoch, smoothed.
@@ -98,6 +100,7 @@ impl<Q: Default> Flow<Q> {
             stamp: clock.stamp,
             reviewed: clock.epoch,
             born: clock.epoch,
+            woken: clock.epoch,
             cohort: start.cohort,
             even_at: start.served,
             ..Self::default()

@@ -21,7 +21,7 @@ pub struct Set {
     busy: u8,
     /// Has graduated, so passers-by should not evict it between its packets.
     established: u8,
-    /// Is a call's, which is never evicted while it sends.
+    /// Is protected by the guard, and so is not evicted while it sends.
     protected: u8,
     /// Has been used in this period.
     used: u8,

@@ -103,12 +103,16 @@ pub struct Arrivals {
 }
 
 impl Arrivals {
-    /// Notes a packet. An aggregate's size says nothing about the packets in it.
+    /// Notes a packet. An aggregate's size says only that the flow has not ended.
     #[inline(always)]
     pub fn note(&mut self, size: u32, is_aggregate: impl FnOnce() -> bool) {
         self.bytes = self.bytes.wrapping_add(size);
         let [latest, other] = self.sizes;
-        if size as u16 == latest || is_aggregate() {
+        if size as u16 == latest {
+            return;
+        }
+        if is_aggregate() {
+            self.sizes = [latest.max(other), latest.min(other)];
             return;
         }
         self.sizes = [size as u16, latest];
@@ -116,6 +120,11 @@ impl Arrivals {
         if size as u16 != other && !may_be_ack {
             self.new_sizes = self.new_sizes.saturating_add(1);
         }
+    }
+
+    /// Whether there is anything to judge: more than one packet has come.
+    pub fn has_several(&self) -> bool {
+        self.bytes > self.sizes[0].into()
     }
 
     /// Whether the last packet was shorter than the one before, as the end of a response is.

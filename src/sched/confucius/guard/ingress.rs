@@ -4,8 +4,9 @@
 //!
 //! There the queue that hurts a call is the provider's, and forty connections put 600 KB into it
 //! before we see a byte of them. But what we let through decides what is sent next: a handshake
-//! brings a first window, and in slow start each packet's acknowledgement brings two more. So each
-//! counts as a promise of the link's time, and waits here while too much is promised.
+//! brings a first window, in slow start each packet's acknowledgement brings two more, and the end
+//! of a response may bring the next. So each counts as a promise of the link's time, and waits here
+//! while too much is promised.
 
 use super::params::*;
 use crate::sched::arith::{div64, saturate};
@@ -19,6 +20,9 @@ const FRACTION: u32 = 16;
 pub enum Sender {
     /// Nothing: its response has arrived whole.
     Done,
+    /// Perhaps send another response: this is the last packet, of a connection that has carried so
+    /// many bytes.
+    Asked(u32),
     /// Send as much again.
     Steady,
     /// Send twice as much.
@@ -33,13 +37,15 @@ pub struct Expected {
     /// How many more it may send, if its window grows or it repairs losses. They count once they
     /// arrive. Any beyond that are no answer to us, and holding others back would not stop them.
     possible: u16,
+    /// Whether its response has been passed on whole, so that more data would be another.
+    is_answered: bool,
 }
 
 #[derive(Default)]
 pub struct Ingress {
     /// Whether a call needs it.
     pub is_on: bool,
-    /// Whether the last packet let through was of a sender that is `Done`.
+    /// Whether the last packet let through was of a response that had arrived whole.
     pub was_final: bool,
     /// Since when nothing has been let through although packets wait.
     pub held_since: Option<Time>,
@@ -50,6 +56,10 @@ pub struct Ingress {
     /// How much of the link's time is promised, and when that was brought up to date.
     promised: Ticks,
     updated: Time,
+    /// When the first response was passed on whole that no other has followed, and the last.
+    unfollowed: Option<(Time, Time)>,
+    /// Whether any response of this page has followed another.
+    is_reused: bool,
     /// When the last handshake was let go.
     released: Time,
     /// The bytes that have arrived in this epoch, and whether any packet has had to wait.
@@ -86,6 +96,13 @@ impl Ingress {
     /// Notes a packet that arrives. What a response that has ended still owes will never come.
     pub fn arrived(&mut self, size: u32, expected: &mut Expected, has_ended: bool) {
         self.arrived = self.arrived.saturating_add(size);
+        if expected.is_answered {
+            if size <= LARGEST_ACK {
+                return;
+            }
+            (expected.is_answered, self.unfollowed) = (false, None);
+            self.is_reused = true;
+        }
         let more = size
             .saturating_sub(expected.promised)
             .min(expected.possible.into());
@@ -102,7 +119,7 @@ impl Ingress {
     /// link was busy with what had been promised, so calls have earned their part of them.
     pub fn resume(&mut self, now: Time) -> u32 {
         let held = self.held_since.take().map_or(0, |since| now.since(since));
-        saturate((u64::from(held.min(MAX_HOLD)) * u64::from(self.speed)) >> FRACTION)
+        saturate((u64::from(held.min(MAX_PROMISED)) * u64::from(self.speed)) >> FRACTION)
     }
 
     /// The queue that the AQM leaves to a young flow of `age` epochs.
@@ -116,25 +133,50 @@ impl Ingress {
     }
 
     /// Notes a packet of data that is let through.
-    pub fn sent(&mut self, size: u32, expected: &mut Expected, sender: Sender) {
-        let bytes = match sender {
-            Sender::Done => 0,
-            Sender::Steady => size,
-            Sender::SlowStart => size.saturating_mul(2),
+    pub fn sent(&mut self, now: Time, size: u32, expected: &mut Expected, sender: Sender) {
+        let (bytes, possible) = match sender {
+            Sender::Done => (0, 0),
+            Sender::Asked(carried) => (self.next_response(now, carried), u16::MAX),
+            Sender::Steady => (size, size as u16),
+            Sender::SlowStart => (size.saturating_mul(2), 0),
         };
-        self.was_final = bytes == 0;
+        expected.is_answered = matches!(sender, Sender::Asked(_));
+        self.was_final = matches!(sender, Sender::Done | Sender::Asked(_));
         expected.promised = expected.promised.saturating_add(bytes);
-        if let Sender::Steady = sender {
-            expected.possible = expected.possible.saturating_add(size as u16);
-        }
+        expected.possible = expected.possible.saturating_add(possible);
         self.promise(bytes);
+    }
+
+    /// The bytes that may come at once if a connection is used again. Browsers either go on asking
+    /// or have finished, so the longer no response has followed another, the less is promised.
+    fn next_response(&mut self, now: Time, carried: u32) -> u32 {
+        let first = match self.unfollowed {
+            Some((first, last)) if now.since(last) < NEXT_PAGE => first,
+            Some(_) => {
+                self.is_reused = false;
+                now
+            }
+            None => now,
+        };
+        self.unfollowed = Some((first, now));
+        let patience = if self.is_reused {
+            REUSED_PATIENCE
+        } else {
+            PATIENCE
+        };
+        let halvings = now.since(first).saturating_sub(patience) / HALF_LIFE;
+        let bytes = carried.clamp(FIRST_WINDOW, NEXT_WINDOW);
+        bytes.checked_shr(halvings).unwrap_or(0)
     }
 
     /// How much longer the first of `held` handshakes must wait, which has for `waited`.
     pub fn handshake_wait(&mut self, now: Time, waited: Ticks, held: u32) -> Ticks {
-        // Those that cannot all wait for room are spread over the time that is left.
+        // A crowd is spread over the time that is left, ahead of data. It goes faster than the link
+        // can carry only to keep the last limit.
         let since = now.since(self.released);
-        let spacing = MAX_HOLD.saturating_sub(waited.saturating_sub(since)) / held.max(1);
+        let spread =
+            |limit: Ticks| limit.saturating_sub(waited.saturating_sub(since)) / held.max(1);
+        let spacing = spread(USUAL_HOLD).max(self.time(FIRST_WINDOW).min(spread(MAX_HOLD)));
         self.wait(now, HANDSHAKE_AHEAD)
             .min(spacing.saturating_sub(since))
     }
@@ -158,6 +200,9 @@ impl Ingress {
     }
 
     fn promise(&mut self, bytes: u32) {
-        self.promised = self.promised.saturating_add(self.time(bytes)).min(MAX_HOLD);
+        self.promised = self
+            .promised
+            .saturating_add(self.time(bytes))
+            .min(MAX_PROMISED);
     }
 }

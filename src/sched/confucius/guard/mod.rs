@@ -113,6 +113,9 @@ impl Guard {
         link: &Load,
         epoch: u32,
     ) -> Option<FlowId> {
+        if record.state() == GuardState::New && !record.arrivals.has_several() {
+            return None;
+        }
         let overdrawn = |seat| self.reserve.is_overdrawn(seat) && !link.had_room;
         // A link that falls under a call does not make the call a flood.
         let usual = record.seat.map_or(0, |seat| self.reserve.most_usual(seat));

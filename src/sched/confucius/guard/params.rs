@@ -88,9 +88,14 @@ pub const LIVE_AGE: u32 = 2;
 pub const LIVE_GAP: u32 = 3;
 /// What a server sends in answer to a first request: ten packets (RFC 6928).
 pub const FIRST_WINDOW: u32 = 15_000;
-/// The longest that a handshake is held. Its client asks again after a second, of which the round
-/// trip and the provider's queue take a part.
-pub const MAX_HOLD: Ticks = millis(750);
+/// The longest that a handshake is held, if the link can carry the first windows by then. Its
+/// client asks again after a second, of which the round trip and the provider's queue take a part.
+pub const USUAL_HOLD: Ticks = millis(750);
+/// The longest in any case. Asking again costs a packet, where a crowd that the link cannot carry
+/// would freeze the call; but clients soon begin to give up.
+pub const MAX_HOLD: Ticks = millis(3000);
+/// The most that counts as promised. The provider drops what its queue cannot hold.
+pub const MAX_PROMISED: Ticks = millis(750);
 /// How much of the link's time may be promised before data waits. The provider's queue stays about
 /// this long, which leaves a call inside the 80 ms that it can spare.
 pub const DATA_AHEAD: Ticks = millis(60);
@@ -115,3 +120,13 @@ pub const HELD_AGE: u32 = 100;
 pub const HELD_DELAY: Ticks = millis(2500);
 /// How often a call that waits for credit is looked at while everything else is held.
 pub const CALL_POLL: Ticks = millis(2);
+/// The most that is expected at once on a connection that is used again, whose window has grown.
+pub const NEXT_WINDOW: u32 = 2 * FIRST_WINDOW;
+/// How long the end of a response counts as bringing the next, when none comes: a usual round trip.
+pub const PATIENCE: Ticks = millis(60);
+/// The same once one has come. Responses then end unevenly, with and without another.
+pub const REUSED_PATIENCE: Ticks = millis(200);
+/// After that, what it counts for halves this often.
+pub const HALF_LIFE: Ticks = millis(15);
+/// Responses that end this long after the last belong to another page.
+pub const NEXT_PAGE: Ticks = millis(1000);

@@ -113,10 +113,15 @@ impl Bench {
 
     /// Queues one packet of a flow that never sends again.
     pub fn passer_by(&mut self, id: u32, size: u32) {
+        self.single(id, size, UDP);
+    }
+
+    /// Queues one packet of a flow that has no sender.
+    pub fn single(&mut self, id: u32, size: u32, protocol: u8) {
         self.offer(Parcel {
             flow: id,
             size,
-            ends: ends(id, 0, UDP),
+            ends: ends(id, 0, protocol),
             ..Parcel::default()
         });
     }

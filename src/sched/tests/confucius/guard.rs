@@ -237,8 +237,15 @@ fn a_tcp_stream_is_delayed_only_beyond_the_reserve_and_then_steadily() {
 
 #[test]
 fn a_call_survives_a_flood_of_distinct_flows() {
-    for size in [60, 1500] {
-        let mut bench = with_call(Config::default(), 8.0);
+    for (size, call) in [
+        (60, Paced(8.0)),
+        (1500, Paced(8.0)),
+        (60, Flood(2.0)),
+        (1500, Flood(2.0)),
+    ] {
+        let mut bench = Bench::new(Config::default());
+        bench.start(0, call);
+        bench.run(3000);
         let mut passer = 1000..;
         let per_step = 1 + 1000 / size;
         bench.run_with(5000, |bench| {

@@ -41,7 +41,7 @@ fn starts(change: fn(&mut Config), call: f64, header: &'static [u8], flows: u32)
         let flow = bench.start(id, Clocked(10_000));
         (flow.size, flow.header) = (60, header);
     }
-    bench.run(2000);
+    bench.run(3100);
     assert!(bench.record(0).worst_ms < 10.0);
     let start = |id| (bench.record(id).first_ns.expect("it has left") - began) / MS;
     (1..=flows).map(start).collect()
@@ -58,10 +58,27 @@ fn beside_a_call_a_few_connections_begin_at_once_and_the_rest_in_turn() {
 }
 
 #[test]
-fn no_handshake_is_held_near_its_timeout() {
-    let starts = starts(INGRESS, 4.0, &SYN_ACK, 300);
-    assert!((500..800).contains(&starts[299]), "{starts:?}");
-    assert!(starts[150] > 200, "they are spread out: {starts:?}");
+fn a_crowd_waits_past_its_timeout_only_if_the_link_cannot_carry_it_sooner() {
+    for (flows, last_ms) in [(90, 400..760), (200, 760..1500), (800, 1500..3010)] {
+        let starts = starts(INGRESS, 4.0, &SYN_ACK, flows);
+        let last = starts.iter().max().unwrap();
+        assert!(last_ms.contains(last), "{flows}: {last}");
+    }
+}
+
+#[test]
+fn the_ends_of_responses_leave_in_turn_until_it_is_clear_that_no_more_follow() {
+    let mut bench = beside_call(INGRESS, 4.0);
+    for size in [1500, 1000] {
+        (1..41).for_each(|id| bench.single(id, size, TCP));
+    }
+    let mut held_after = |ms| {
+        bench.run(ms);
+        bench.scheduler.held().packets
+    };
+    // The link could send them all in 40 ms.
+    assert!(held_after(60) > 15);
+    assert!(held_after(120) <= 1);
 }
 
 #[test]
