@@ -56,15 +56,19 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     }
 
     /// Whether a protected flow waits that is within its part of the reserve. If so, its next
-    /// packet is taken to go ahead of other schedulers', and is paid for.
-    pub fn has_call_waiting(&mut self, now_ns: u64) -> bool {
+    /// packet is taken to go ahead of other schedulers', and is paid for. A flow that is only on
+    /// trial counts if `trials_too`.
+    #[inline(never)]
+    pub fn has_call_waiting(&mut self, now_ns: u64, trials_too: bool) -> bool {
         if self.guard.reserve.is_idle() {
             return false;
         }
         self.tick(now_ns);
         let neighbours = &mut self.state.neighbours;
         let count = neighbours.link_count(self.order.served);
-        neighbours.passed = self.guard.reserve.next_funded(count).is_some();
+        neighbours.passed = (self.guard.reserve.next_funded(count))
+            .and_then(|id| self.flows.get(id))
+            .is_some_and(|flow| trials_too || flow.guard.is_call());
         neighbours.passed
     }
 

@@ -36,7 +36,10 @@ use turns::{Set, Turns};
 const BRIEFING_NS: u64 = 5_000_000;
 
 /// The most that calls may send out of turn at once, in bytes: several key frames.
-const CALL_BURST: i32 = 256 << 10;
+const CALL_BURST: u32 = 128 << 10;
+
+/// The same for flows on trial. It is less, so they get only what calls leave of the reserve.
+const TRIAL_BURST: u32 = 8 << 10;
 
 /// What a user can set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -278,12 +281,13 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
     #[inline(never)]
     fn calls_before_turn(&mut self, unmarked: &mut S, now_ns: u64, common: &impl Common) -> Set {
         let mut calls = Set::default();
-        if (self.sharing.as_ref()).is_some_and(|it| it.calls_may_pass(now_ns, common)) {
+        let has_room =
+            |burst| (self.sharing.as_ref()).is_some_and(|it| it.has_room(now_ns, common, burst));
+        let (for_calls, for_trials) = (has_room(CALL_BURST), has_room(TRIAL_BURST));
+        if for_calls {
             for tin in self.busy {
-                calls.put(
-                    tin,
-                    self.scheduler_mut(unmarked, tin).has_call_waiting(now_ns),
-                );
+                let scheduler = self.scheduler_mut(unmarked, tin);
+                calls.put(tin, scheduler.has_call_waiting(now_ns, for_trials));
             }
         }
         calls
@@ -291,11 +295,22 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
 
     /// The most urgent tin with a call that may go out of turn.
     #[inline(always)]
-    fn call(&mut self, unmarked: &mut S, now_ns: u64, mut waiting: Set) -> Option<usize> {
-        if !waiting.has_several() || self.call_debt > 100 * CALL_BURST {
+    fn call(&mut self, unmarked: &mut S, now_ns: u64, waiting: Set) -> Option<usize> {
+        if !waiting.has_several() {
             return None;
         }
-        waiting.find(|&tin| self.scheduler_mut(unmarked, tin).has_call_waiting(now_ns))
+        let debt = self.call_debt as u32 / 100;
+        let mut first = |trials_too, burst| {
+            let mut tins = if debt <= burst {
+                waiting
+            } else {
+                Set::default()
+            };
+            tins.find(|&tin| {
+                (self.scheduler_mut(unmarked, tin)).has_call_waiting(now_ns, trials_too)
+            })
+        };
+        first(false, CALL_BURST).or_else(|| first(true, TRIAL_BURST))
     }
 
     #[inline(always)]
@@ -308,7 +323,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         self.turns.sent(now_ns, tin, size);
         if jumped || self.call_debt > 0 {
             let percent = 100 * i32::from(jumped) - base.scheduler.config().reserve as i32;
-            self.call_debt = (self.call_debt + percent * size.min(CALL_BURST as u32) as i32).max(0);
+            self.call_debt = (self.call_debt + percent * size.min(CALL_BURST) as i32).max(0);
         }
         self.sent = self.sent.wrapping_add(packet.size());
         let tin = &mut self.tins[tin % MAX_TINS];

@@ -16,9 +16,6 @@ use crate::sched::shaper::{Pace, Shaper};
 const BATCH_SHIFT: u32 = 14;
 const MIN_BATCH: u32 = 1400;
 
-/// What calls may send at once, in bytes, beyond the reserve: a key frame.
-const CALL_BURST: u32 = 128 << 10;
-
 /// Calls are added up in periods of 2^26 ns, about 67 ms, in 40 bits.
 const PERIOD_SHIFT: u32 = 26;
 const RATE_BITS: u32 = 40;
@@ -95,9 +92,9 @@ impl Sharing {
         self.turn_ns
     }
 
-    /// Whether the reserve has room for a call to go before that.
-    pub(super) fn calls_may_pass(&self, now_ns: u64, common: &impl Common) -> bool {
-        common.get(Word::Reserve) <= now_ns + self.reserve.time_ns(CALL_BURST)
+    /// Whether calls that went before their turn are within `burst` bytes of the reserve.
+    pub(super) fn has_room(&self, now_ns: u64, common: &impl Common, burst: u32) -> bool {
+        common.get(Word::Reserve) <= now_ns + self.reserve.time_ns(burst)
     }
 
     /// The bytes that the other queues have sent since this was last asked.

@@ -5,7 +5,7 @@
 use sched::acks::AckFilter;
 use sched::confucius::tins::{Diffserv, Options};
 use sched::confucius::Config;
-use sched::flowkey::UDP;
+use sched::flowkey::{TCP, UDP};
 use sched::time::{to_micros, Time};
 
 use crate::link::{parcel, Rig, Words, MS, RATE};
@@ -22,31 +22,39 @@ pub struct Flow {
     size: u32,
     /// The bytes in each frame of a call, or 0 for a download.
     frame: u32,
+    protocol: u8,
 }
 
 impl Flow {
     pub fn download(queue: usize, dscp: u8, size: u32) -> Self {
-        let frame = 0;
+        let (frame, protocol) = (0, TCP);
         Self {
             queue,
             dscp,
             size,
             frame,
+            protocol,
         }
     }
 
     pub fn call(queue: usize, dscp: u8, mbit: f64) -> Self {
         Self {
             frame: (mbit / 8e3 * FRAME_NS as f64) as u32,
+            ..Self::datagrams(queue, dscp)
+        }
+    }
+
+    /// A download over UDP, which the guard puts on trial.
+    pub fn datagrams(queue: usize, dscp: u8) -> Self {
+        Self {
+            protocol: UDP,
             ..Self::download(queue, dscp, 1200)
         }
     }
 
     fn offer(&self, queues: &mut [Rig], id: usize, size: u32) {
         let mut parcel = parcel(id as u32, size);
-        if self.frame > 0 {
-            parcel.ends.protocol = UDP;
-        }
+        parcel.ends.protocol = self.protocol;
         queues[self.queue].offer(self.dscp, parcel);
     }
 }
@@ -177,6 +185,27 @@ fn a_call_gets_the_reserve_of_the_whole_link() {
     );
     let total: f64 = got.iter().map(|flow| flow.share).sum();
     assert!((0.99..=1.005).contains(&total), "{total}");
+}
+
+#[test]
+fn flows_on_trial_elsewhere_take_nothing_from_a_call() {
+    let tins = Options {
+        diffserv: Diffserv::Four,
+        ..Options::default()
+    };
+    let in_tins = &mut [Rig::new(tins, Config::default(), RATE)][..];
+    for queues in [&mut four_queues()[..], in_tins] {
+        let mut flows = vec![Flow::call(0, 0, 8.0)];
+        play(queues, &flows, 2000);
+        let elsewhere = |id: usize| ((1 + id % 3) % queues.len(), [34, 46][id % 2]);
+        flows.extend(
+            (0..40)
+                .map(elsewhere)
+                .map(|(queue, dscp)| Flow::datagrams(queue, dscp)),
+        );
+        let call = &play(queues, &flows, 2000)[0];
+        assert!(call.share > 0.39 && call.worst_ms < 50.0, "{call:?}");
+    }
 }
 
 #[test]

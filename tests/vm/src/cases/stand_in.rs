@@ -92,9 +92,10 @@ fn assert_like(key: &str, cakes: &Value, ours: &Value) {
             return (items.iter().enumerate())
                 .for_each(|(at, item)| assert_like(key, item, &ours[at]));
         }
-        // Each qdisc's own workings, and how long it remembers a flow.
+        // Each qdisc's own workings, and its counts of flows, in which cake leaves those that have
+        // gone. `a_flood_shows_as_unresponsive` checks ours.
         (_, "overlimits" | "target_us" | "interval_us" | "flow_quantum") => ours.is_u64(),
-        (_, "way_indirect_hits" | "way_misses" | "sparse_flows") => ours.is_u64(),
+        (_, "way_indirect_hits" | "way_misses" | "sparse_flows" | "bulk_flows") => ours.is_u64(),
         (_, "peak_delay_us" | "avg_delay_us" | "base_delay_us") => near(1.5, 2000.0),
         (_, "memory_used") => near(1.1, 0.0),
         _ => cakes == ours,
