@@ -11,6 +11,9 @@ ccflags-y := $(shell $(src)/scripts/kbuild/probe $(srctree)/include $(src)/src/q
 # The name of a shared object lists all its modules, which is too long for messages that we never use.
 ccflags-y += $(call cc-disable-warning,format-truncation)
 
+# No loop on a packet's way is long enough to gain from this, and the others would only grow.
+rustflags-y += -Cllvm-args=-unroll-runtime=false
+
 ifdef CONFUCIUS_TESTING
 obj-m += sch_stopwatch.o
 sch_stopwatch-y := src/qdisc/stopwatch.o
