@@ -11,6 +11,7 @@
 
 mod diffserv;
 mod meter;
+mod passing;
 mod queues;
 mod sums;
 mod turns;
@@ -29,17 +30,12 @@ use crate::sched::packet::{DropReason, Memory, Packet};
 use crate::sched::shaper::{Link, MAX_RATE, MIN_RATE};
 use crate::sched::time::Time;
 use core::ops::DerefMut;
+use passing::{Pass, Passing, CALL_BURST, TRIAL_BURST};
 use queues::Sharing;
 use turns::{Set, Turns};
 
 /// How often each scheduler hears what the others have done.
 const BRIEFING_NS: u64 = 5_000_000;
-
-/// The most that calls may send out of turn at once, in bytes: several key frames.
-const CALL_BURST: u32 = 128 << 10;
-
-/// The same for flows on trial. It is less, so they get only what calls leave of the reserve.
-const TRIAL_BURST: u32 = 8 << 10;
 
 /// What a user can set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -92,9 +88,7 @@ pub struct Tins<S> {
     /// Bytes sent on the link. It wraps.
     sent: u32,
     next_briefing_ns: u64,
-    /// What calls have sent out of turn beyond the reserve, in hundredths of a byte. Each scheduler
-    /// keeps its own calls to the reserve; this does so for all the tins together.
-    call_debt: i32,
+    passing: Passing,
     autorate: Autorate,
     sharing: Option<Sharing>,
     lengths: Lengths,
@@ -115,7 +109,7 @@ impl<S> Default for Tins<S> {
             peak_memory: 0,
             sent: 0,
             next_briefing_ns: 0,
-            call_debt: 0,
+            passing: Passing::default(),
             autorate: Autorate::default(),
             sharing: None,
             lengths: Lengths::default(),
@@ -258,12 +252,16 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             }
         }
         while let Some(in_turn) = self.turns.next(now_ns, waiting) {
-            let tin = (self.call(&mut base.scheduler, now_ns, waiting)).unwrap_or(in_turn);
+            let call = self.call(&mut base.scheduler, now_ns, waiting);
+            let (tin, pass) = match call {
+                Some((tin, pass)) if tin != in_turn => (tin, Some(pass)),
+                _ => (in_turn, None),
+            };
             let packet = self.with(&mut base.scheduler, tin, |scheduler| {
                 scheduler.dequeue(now_ns, &mut charging(&mut base.shaper, drop))
             });
             if let Some(packet) = packet {
-                self.charge(base, now_ns, tin, tin != in_turn, &packet);
+                self.charge(base, now_ns, tin, pass, &packet);
                 if let Some(sharing) = &mut self.sharing {
                     sharing.sent(now_ns, common, &mut base.shaper);
                 }
@@ -295,36 +293,36 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
 
     /// The most urgent tin with a call that may go out of turn.
     #[inline(always)]
-    fn call(&mut self, unmarked: &mut S, now_ns: u64, waiting: Set) -> Option<usize> {
+    fn call(&mut self, unmarked: &mut S, now_ns: u64, waiting: Set) -> Option<(usize, Pass)> {
         if !waiting.has_several() {
             return None;
         }
-        let debt = self.call_debt as u32 / 100;
-        let mut first = |trials_too, burst| {
-            let mut tins = if debt <= burst {
-                waiting
-            } else {
-                Set::default()
-            };
-            tins.find(|&tin| {
-                (self.scheduler_mut(unmarked, tin)).has_call_waiting(now_ns, trials_too)
-            })
+        let mut first = |pass| {
+            let mut tins = self.passing.allows(pass).then_some(waiting)?;
+            let tin = tins.find(|&tin| {
+                (self.scheduler_mut(unmarked, tin)).has_call_waiting(now_ns, pass == Pass::Trial)
+            });
+            Some((tin?, pass))
         };
-        first(false, CALL_BURST).or_else(|| first(true, TRIAL_BURST))
+        first(Pass::Call).or_else(|| first(Pass::Trial))
     }
 
     #[inline(always)]
-    fn charge(&mut self, base: &mut Shaped<S>, now_ns: u64, tin: usize, jumped: bool, packet: &P) {
+    fn charge(
+        &mut self,
+        base: &mut Shaped<S>,
+        now_ns: u64,
+        tin: usize,
+        pass: Option<Pass>,
+        packet: &P,
+    ) {
         let segments = packet.segments();
         let size = base.shaper.sent(now_ns, segments);
         if self.scheduler_mut(&mut base.scheduler, tin).take_final() {
             base.shaper.make_up();
         }
         self.turns.sent(now_ns, tin, size);
-        if jumped || self.call_debt > 0 {
-            let percent = 100 * i32::from(jumped) - base.scheduler.config().reserve as i32;
-            self.call_debt = (self.call_debt + percent * size.min(CALL_BURST) as i32).max(0);
-        }
+        (self.passing).sent(size, pass, base.scheduler.config().reserve);
         self.sent = self.sent.wrapping_add(packet.size());
         let tin = &mut self.tins[tin % MAX_TINS];
         tin.known = tin.known.wrapping_add(packet.size());

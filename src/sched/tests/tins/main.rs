@@ -146,6 +146,19 @@ fn a_call_goes_first_even_in_a_tin_that_would_be_starved() {
 }
 
 #[test]
+fn downloads_over_udp_do_not_upset_the_shares() {
+    let mut queues = [Rig::new(mode(Three), Config::default(), RATE / 2)];
+    let flows = [CS1, 0, EF].map(|dscp| Flow::datagrams(0, dscp));
+    play(&mut queues, &flows, 1500);
+    for (got, want) in play(&mut queues, &flows, 2000)
+        .iter()
+        .zip([0.0625, 0.6875, 0.25])
+    {
+        assert!((2.0 * got.share - want).abs() < 0.04, "{got:?}");
+    }
+}
+
+#[test]
 fn calls_in_every_tin_together_keep_to_the_reserve() {
     let mut queues = [Rig::new(mode(Precedence), Config::default(), RATE)];
     let calls = [0, 8, 16, 24].map(|dscp| Flow::call(0, dscp, 4.5));
