@@ -14,8 +14,12 @@ ccflags-y += $(call cc-disable-warning,format-truncation)
 # No loop on a packet's way is long enough to gain from this, and the others would only grow.
 rustflags-y += -Cllvm-args=-unroll-runtime=false
 
+# Clippy would hold us to the kernel's oldest Rust, which is older than ours.
+rustflags-y += -Aclippy::incompatible_msrv
+
 ifdef CONFUCIUS_TESTING
-obj-m += sch_stopwatch.o
+obj-m += sch_stopwatch.o sch_wrong.o
+sch_wrong-y := src/qdisc/tests/wrong.o $(WRAPPER:%=src/qdisc/%.o)
 sch_stopwatch-y := src/qdisc/stopwatch.o
 endif
 

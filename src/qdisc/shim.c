@@ -315,8 +315,6 @@ void rq_retired(struct Qdisc *sch, __u32 lost)
 {
 	net_err_ratelimited("%s: qdisc %s %x: lost track of %u packets, and is now a plain FIFO\n",
 			    qdisc_dev(sch)->name, sch->ops->id, TC_H_MAJ(sch->handle) >> 16, lost);
-	/* A parent that was refused a packet would add a guess at the cause, and a wrong one. */
-	sch->flags |= TCQ_F_WARN_NONWC;
 }
 
 int rq_fifo_enqueue(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free)

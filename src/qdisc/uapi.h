@@ -4,6 +4,7 @@
  *
  * Released numbers and layouts never change: attributes and fields are only appended. A reader
  * treats fields past the end of a shorter struct as zero, and ignores those it does not know.
+ * What is appended here needs a line in confucius.yaml, and an attribute also a Rule in its qdisc.
  */
 #ifndef CONFUCIUS_UAPI_H
 #define CONFUCIUS_UAPI_H

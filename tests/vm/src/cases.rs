@@ -22,14 +22,19 @@ mod races;
 mod random;
 mod shaper;
 mod soak;
+mod spec;
 mod stand_in;
 mod tins;
+mod tunnels;
+mod wash;
 mod weights;
+mod wrapper;
 
 pub fn tests() -> impl Iterator<Item = crate::suite::Test> {
     [
         plugin::tests(),
         netlink::tests(),
+        spec::tests(),
         flows::tests(),
         limits::tests(),
         weights::tests(),
@@ -44,6 +49,9 @@ pub fn tests() -> impl Iterator<Item = crate::suite::Test> {
         tins::tests(),
         stand_in::tests(),
         multiqueue::tests(),
+        tunnels::tests(),
+        wash::tests(),
+        wrapper::tests(),
         csaqm::tests(),
         lifecycle::tests(),
         faults::tests(),

@@ -14,6 +14,7 @@ pub mod roundabout;
 pub mod stats;
 pub mod tcp;
 pub mod tool;
+pub mod tunnel;
 
 use std::time::{Duration, Instant};
 

@@ -1,22 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
-//! Other places to hang: under mq, on an IFB, as the default qdisc, with a size table, under a tunnel.
+//! Other places to hang: under mq, on an IFB, as the default qdisc, with a size table.
 
-use std::fs;
-use std::process::Command;
+use std::net::UdpSocket;
 
+use super::parents;
 use crate::rig::bench::{Bench, Pace};
 use crate::rig::kernel::{self, Setting};
-use crate::rig::ns::{DEV, MAC, Ns, OURS};
-use crate::rig::tool::output;
+use crate::rig::ns::{DEV, FAR_AWAY, MAC, Ns, OURS};
+use crate::rig::tcp::Path;
 use crate::rig::{eventually, ms};
-use crate::{assert_timed, tests};
+use crate::{assert_timed, note, tests};
 
 tests! {
     under_mq_each_queue_has_its_own: EVERYWHERE,
     on_an_ifb: EVERYWHERE,
     as_the_default_qdisc: EVERYWHERE,
     with_a_size_table: EVERYWHERE,
-    flows_inside_wireguard_are_kept_apart: PLAIN | DEBUG,
+    segments_keep_a_size_table: EVERYWHERE,
+    tcp_stays_within_an_adsl_line: PLAIN,
 }
 
 /// Sends what [`DEV`] receives through confucius on a device named `ifb`.
@@ -128,55 +129,53 @@ fn with_a_size_table() {
     }
 }
 
-fn flows_inside_wireguard_are_kept_apart() {
-    let (near, far) = (Ns::new(), Ns::new());
-    near.ip(&format!(
-        "link add {DEV} up type veth peer name {DEV} netns {}",
-        far.path()
+/// SQM's `simplest.qos` on ADSL: the root's size table counts the cells that each packet takes.
+fn htb_for_adsl(ns: &Ns, leaf: &str) {
+    ns.tc(&format!(
+        "qdisc replace dev {DEV} root handle 1: stab overhead 40 linklayer atm htb default 1; \
+         class add dev {DEV} parent 1: classid 1:1 htb rate 20mbit quantum 1514; \
+         qdisc add dev {DEV} parent 1:1 handle {OURS} {leaf}"
     ));
-    let keys = [1, 2].map(|end| {
-        let file = format!("/run/wg{end}.key");
-        fs::write(&file, output(Command::new("wg").arg("genkey"))).unwrap();
-        let public = output(
-            Command::new("wg")
-                .arg("pubkey")
-                .stdin(fs::File::open(&file).unwrap()),
-        );
-        (file, public)
-    });
-    for (ns, this, other) in [(&near, 1, 2), (&far, 2, 1)] {
-        ns.ip(&format!(
-            "link set {DEV} up; address add 10.2.0.{this}/24 dev {DEV}"
-        ));
-        ns.ip(&format!(
-            "link add wg up type wireguard; address add 10.3.0.{this}/24 dev wg"
-        ));
-        let settings = format!(
-            "set wg listen-port 51820 private-key {} peer {} allowed-ips 10.3.0.0/24 endpoint 10.2.0.{other}:51820",
-            keys[this - 1].0,
-            keys[other - 1].1,
-        );
-        ns.within(|| output(Command::new("wg").args(settings.split_whitespace())));
-    }
-    near.udp(0).send_to(b"hello", "10.3.0.2:9").unwrap();
-    let arrived = || serde_json::from_str::<serde_json::Value>(&far.ip("link show wg")).unwrap();
-    eventually("the tunnel came up", || {
-        arrived()[0]["stats64"]["rx"]["packets"].as_u64() > Some(1)
-    });
+}
 
-    near.tc(&format!(
-        "qdisc add dev {DEV} root handle {OURS} confucius bandwidth 8kbit noaqm"
-    ));
-    let sockets: Vec<_> = (0..5).map(|_| near.udp(0)).collect();
-    for socket in sockets.iter().cycle().take(50) {
-        socket.send_to(&[0; 1000], "10.3.0.2:9").unwrap();
+fn segments_keep_a_size_table() {
+    // The fast ones would keep these aggregates whole, were it not for the table.
+    for leaf in [
+        "confucius",
+        "confucius bandwidth 10gbit",
+        "csaqm",
+        "csaqm bandwidth 10gbit",
+        "csaqm_marker",
+    ] {
+        // The larger goes past the end of the table.
+        for size in [1000, 3000] {
+            let ns = Ns::with_device();
+            htb_for_adsl(&ns, leaf);
+            let charged = |socket: UdpSocket, writes: &[usize]| {
+                let before = ns.stats().get("bytes");
+                for &bytes in writes {
+                    socket.send_to(&vec![0; bytes], FAR_AWAY).unwrap();
+                }
+                eventually("the queue drained", || ns.stats().get("qlen") == 0);
+                parents::assert_tree_agrees(&ns, &["qlen", "backlog", "bytes"], leaf);
+                ns.stats().get("bytes") - before
+            };
+            ns.ip(&format!("link set {DEV} mtu 9000"));
+            let one_by_one = charged(ns.udp(0), &[size, size, size, 100]);
+            assert_eq!(one_by_one % 53, 0, "the table is not in use");
+            let together = charged(ns.udp(size as i32), &[3 * size + 100]);
+            assert_eq!(together, one_by_one, "under {leaf}");
+        }
     }
-    eventually("the packets were encrypted", || {
-        near.stats().get("qlen") > 40
-    });
-    assert!(
-        near.flows().len() >= 5,
-        "five flows became {:?}",
-        near.flows()
-    );
+}
+
+fn tcp_stays_within_an_adsl_line() {
+    let path = Path::new("pfifo", ms(20));
+    htb_for_adsl(&path.router, "confucius");
+    let download = path.download("cubic");
+    std::thread::sleep(ms(2000));
+    let mbit = download.goodput(ms(4000)) / 1e6;
+    note!("{mbit:.2} Mbit/s");
+    // A frame of 1,514 bytes and its overhead fill 33 cells, and carry 1,448: 16.56 Mbit/s.
+    assert!((15.5..16.7).contains(&mbit));
 }

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Allocations that fail, by the debug kernel's fault injection.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
 use nix::errno::Errno;
 
 use super::netlink::setting;
@@ -8,7 +11,7 @@ use super::parents;
 use super::random::QDISCS;
 use crate::rig::bench::{Bench, Pace};
 use crate::rig::eventually;
-use crate::rig::kernel::{Setting, failing_nth};
+use crate::rig::kernel::{Setting, failing_nth, write};
 use crate::rig::netlink::{Netlink, Refusal, options};
 use crate::rig::ns::{DEV, FAR_AWAY, Ns, OURS};
 use crate::{note, tests};
@@ -124,6 +127,33 @@ fn each_allocation_of_a_default_qdisc_fails() {
     assert!(refused > 2, "no allocation of ours was reached");
 }
 
+/// A large table survives one failure, because it falls back on vmalloc. With these, the failure
+/// of a large request is followed by that of the next small one, which is vmalloc's first.
+fn fail_the_fallback_too() -> [Vec<Setting>; 2] {
+    let always = [
+        ("task-filter", "Y"),
+        ("times", "-1"),
+        ("probability", "100"),
+    ];
+    let pages = [always[0], always[1], always[2], ("min-order", "1")];
+    [set("failslab", &always), set("fail_page_alloc", &pages)].map(|mut settings| {
+        settings.reverse();
+        settings
+    })
+}
+
+/// The probabilities apply once the `n`th allocation has failed.
+fn failing_from_nth<T>(n: u32, action: impl FnOnce() -> T) -> (T, bool) {
+    write("/sys/kernel/debug/failslab/times", 1);
+    let this_thread = File::create("/proc/thread-self/make-it-fail").unwrap();
+    failing_nth(n, || {
+        this_thread.write_at(b"1", 0).unwrap();
+        let result = action();
+        this_thread.write_at(b"0", 0).unwrap();
+        result
+    })
+}
+
 /// A change of csaqm allocates nothing.
 fn each_allocation_of_change_fails() {
     for (kind, options) in [("confucius", "noaqm"), ("csaqm_marker", "")] {
@@ -135,21 +165,25 @@ fn each_allocation_of_change_fails() {
             bench.add(1500, Pace::Off);
             bench.burst(id, 10);
         }
-        // Tables of more than a page would fall back on vmalloc, and survive a single failure.
-        let (request, old, new) = (resize(kind, 5000, 16), [1000, 64], [5000, 16]);
-        let refused = in_turn(kind, |n| {
-            ns.change_kind(kind, "limit 1000 buckets 64");
-            let (result, injected) = failing_nth(n, || netlink.change(&request));
-            let stats = ns.stats();
-            let now = ["limit", "buckets"].map(|key| stats.options()[key].as_u64().unwrap());
-            match result {
-                Ok(()) => assert_eq!(now, new, "allocation {n}"),
-                _ if is_ours(&result) => assert_eq!(now, old, "allocation {n}"),
-                _ => assert!(now == old || now == new, "allocation {n} left {now:?}"),
-            }
-            (injected, is_ours(&result))
+        let _fallback = fail_the_fallback_too();
+        let [small, large] = [16, 32768].map(|buckets| {
+            let (request, old, new) = (resize(kind, 5000, buckets), [1000, 64], [5000, buckets]);
+            in_turn(&format!("{kind}, {buckets} buckets"), |n| {
+                ns.change_kind(kind, "limit 1000 buckets 64");
+                let (result, injected) = failing_from_nth(n, || netlink.change(&request));
+                let stats = ns.stats();
+                let now = ["limit", "buckets"].map(|key| stats.options()[key].as_i64().unwrap());
+                match result {
+                    Ok(()) => assert_eq!(now, new, "allocation {n}"),
+                    _ if is_ours(&result) => assert_eq!(now, old, "allocation {n}"),
+                    _ => assert!(now == old || now == new, "allocation {n} left {now:?}"),
+                }
+                (injected, is_ours(&result))
+            })
         });
-        assert!(refused >= 1, "no allocation of {kind} was reached");
+        assert!(small >= 1, "no allocation of {kind} was reached");
+        // A small table can also fail on the way to a new slab, so the counts differ a little.
+        assert!(2 * large > small, "the large tables of {kind} did not fail");
         assert!(ns.stats().get("qlen") > 0, "the changes met no packets");
         ns.tc(&format!(
             "qdisc change dev {DEV} root handle 1: tbf rate 100mbit burst 32k limit 1m"

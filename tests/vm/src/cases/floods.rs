@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 //! Floods stay inside the memory limit, and a call that was already running survives them.
 
+use std::time::Duration;
+
 use crate::rig::bench::{Bench, Pace, now};
 use crate::rig::ns::{DEV, Ns};
 use crate::rig::pktgen::Pktgen;
@@ -11,27 +13,36 @@ tests! {
     a_million_flows_of_the_smallest_packets: PLAIN | DEBUG,
     many_flows_between_the_calls_own_hosts: PLAIN,
     the_largest_packets: EVERYWHERE,
+    packets_that_share_no_page_stay_within_the_limit: QUICK | PLAIN,
 }
 
 const MEMLIMIT: u64 = 8 << 20;
+/// The slabs round up, and the test's own tap holds some.
+const MOST_TAKEN: u64 = MEMLIMIT * 5 / 4;
+/// For the call. The largest packet takes 26 ms to send.
+const MOST_DELAY: Duration = ms(40);
 /// Every packet has a destination of its own.
 const DISTINCT: &str = "dst_min 10.16.0.0; dst_max 10.47.255.255";
 
-fn flood(settings: &str, packets: u64) {
-    let packets = if kernel::is_debug() {
-        packets / 50
-    } else {
-        packets
-    };
-    let ns = Ns::with_confucius("bandwidth 20mbit");
+/// What a flood did.
+struct Damage {
+    /// The most that the qdisc said it held, in bytes.
+    counted: u64,
+    /// The most that the machine had in use for it.
+    taken: u64,
+    lost: usize,
+    delay: Duration,
+}
+
+fn offer(qdisc: &str, settings: &str, packets: u64) -> Damage {
+    let ns = Ns::with(&format!("{qdisc} bandwidth 20mbit memlimit {MEMLIMIT}"));
     ns.ip(&format!("link set {DEV} mtu 65535"));
     let mut bench = Bench::new(&ns);
     let call = bench.add(1200, Pace::Every(ms(5)));
     bench.run(ms(3000));
 
     let (start, memory_before) = (now(), kernel::memory_in_use());
-    // From the slabs: pktgen's usual page fragments each pin 32 KB, of which no qdisc can know.
-    let mut pktgen = Pktgen::start(&ns, DEV, &format!("flag NODE; {settings}"));
+    let mut pktgen = Pktgen::start(&ns, DEV, settings);
     let (mut counted, mut taken) = (0, 0);
     while pktgen.offered() < packets {
         bench.run(ms(100));
@@ -40,22 +51,57 @@ fn flood(settings: &str, packets: u64) {
     }
     let offered = pktgen.stop();
     bench.run(ms(300));
-    ns.change("unlimited");
+    ns.change_kind(qdisc, "unlimited");
     bench.drain();
+    if qdisc == "confucius" {
+        ns.stats().assert_drained(offered + bench.sent());
+    }
 
     let call = &bench.flows[call];
     let (lost, delay) = (call.lost(), call.worst_delay_since(start));
     note!(
-        "{offered} packets: at most {} KiB counted and {} KiB taken; the call lost {lost} of {} and waited at most {delay:?}",
+        "{qdisc}, {offered} packets: at most {} KiB counted and {} KiB taken; the call lost {lost} of {} and waited at most {delay:?}",
         counted >> 10,
         taken >> 10,
         call.sent
     );
-    assert!(counted <= MEMLIMIT);
-    // The slabs round up, and the test's own tap holds some.
-    assert_timed!(taken <= 3 * MEMLIMIT as i64 / 2);
-    assert_timed!(lost == 0 && delay < ms(150));
-    ns.stats().assert_drained(offered + bench.sent());
+    Damage {
+        counted,
+        taken: taken as u64,
+        lost,
+        delay,
+    }
+}
+
+impl Damage {
+    fn assert_harmless(&self) {
+        assert!(self.counted <= MEMLIMIT);
+        assert_timed!(self.counted > MEMLIMIT / 2, "the flood was too weak");
+        assert_timed!(self.lost == 0 && self.delay < MOST_DELAY);
+    }
+}
+
+/// Like most drivers, pktgen cuts packets from pages of 32 KB, and one queued packet pins its whole
+/// page. The kernel reports only the packet's part, so there we promise no more than cake does.
+fn flood(settings: &str, packets: u64) {
+    let packets = packets / if kernel::is_debug() { 50 } else { 1 };
+    let damage = offer("confucius", settings, packets);
+    if damage.taken > MOST_TAKEN && !kernel::is_debug() {
+        // Runs differ by 6%.
+        let by_cake = offer("cake", settings, packets).taken;
+        assert!(damage.taken <= by_cake + by_cake / 10);
+    }
+    damage.assert_harmless();
+}
+
+fn packets_that_share_no_page_stay_within_the_limit() {
+    let damage = offer(
+        "confucius",
+        &format!("flag NODE; pkt_size 1514; {DISTINCT}"),
+        30_000,
+    );
+    assert!(damage.taken <= MOST_TAKEN);
+    damage.assert_harmless();
 }
 
 fn a_million_flows_of_the_smallest_packets() {

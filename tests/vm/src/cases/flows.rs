@@ -91,28 +91,33 @@ fn a_steady_flow_is_listed_as_protected() {
 }
 
 fn sparse_packets_pass_a_burst() {
-    // Nobody sends the burst again, so the AQM would cut it short.
-    let ns = Ns::with_confucius("bandwidth 20mbit noaqm");
+    // With the default AQM, senders that make up for their losses keep the burst going.
+    pass_a_burst("", Pace::Window(40));
+    pass_a_burst("noaqm", Pace::Off);
+}
+
+fn pass_a_burst(options: &str, pace: Pace) {
+    let ns = Ns::with_confucius(&format!("bandwidth 20mbit {options}"));
     let mut bench = Bench::new(&ns);
     bench.add(1200, Pace::Every(ms(5)));
     bench.run(ms(2500));
     for _ in 0..50 {
-        let download = bench.add(1500, Pace::Off);
+        let download = bench.add(1500, pace);
         bench.burst(download, 40);
     }
     bench.run(ms(150));
     let lookups: Vec<_> = (0..20).map(|_| bench.add(80, Pace::Off)).collect();
     for &lookup in &lookups {
+        assert!(ns.stats().get("qlen") > 100, "the burst ended too soon");
         bench.burst(lookup, 1);
         bench.run(ms(30));
     }
-    assert!(ns.stats().get("qlen") > 0, "the burst ended too soon");
     let worst = lookups
         .iter()
         .map(|&id| bench.flows[id].worst_delay_since(ms(0)))
         .max()
         .unwrap();
-    assert!(worst < ms(3), "a lone packet waited {worst:?}");
+    assert!(worst < ms(3), "a lone packet waited {worst:?} `{options}`");
 }
 
 /// Flows that swing between light and heavy. The bench fails on any packet out of order.

@@ -15,11 +15,16 @@ tests! {
     drr: EVERYWHERE,
     prio: EVERYWHERE,
     shaping_beneath_a_faster_parent: EVERYWHERE,
+    a_drop_leaves_the_grandparent_active: EVERYWHERE,
 }
 
 /// Builds a tree that sends at `rate`, with `leaf` as its leaf. DRR and prio do not shape, so
 /// they hang beneath a qdisc that does. TBF, HFSC and DRR peek, and prio passes TBF's peek on.
 pub fn build(ns: &Ns, parent: &str, rate: &str, leaf: &str) {
+    build_on(ns, DEV, parent, rate, leaf);
+}
+
+pub fn build_on(ns: &Ns, device: &str, parent: &str, rate: &str, leaf: &str) {
     let htb = |handle| {
         format!(
             "qdisc add DEV root handle {handle}: htb default 1; \
@@ -35,6 +40,10 @@ pub fn build(ns: &Ns, parent: &str, rate: &str, leaf: &str) {
             "qdisc add DEV root handle 1: hfsc default 1; \
              class add DEV parent 1: classid 1:1 hfsc sc rate {rate} ul rate {rate}"
         ),
+        "link-sharing hfsc" => format!(
+            "qdisc add DEV root handle 1: hfsc default 1; \
+             class add DEV parent 1: classid 1:1 hfsc ls rate {rate} ul rate {rate}"
+        ),
         "drr" => format!(
             "{}; qdisc add DEV parent 2:1 handle 1: drr; class add DEV parent 1: classid 1:1 drr; \
              filter add DEV parent 1: matchall classid 1:1",
@@ -48,7 +57,7 @@ pub fn build(ns: &Ns, parent: &str, rate: &str, leaf: &str) {
         _ => panic!("no parent is named {parent}"),
     };
     let leaf = format!("qdisc add DEV parent 1:1 handle {OURS} {leaf}");
-    ns.tc(&format!("{tree}; {leaf}").replace("DEV", &format!("dev {DEV}")));
+    ns.tc(&format!("{tree}; {leaf}").replace("DEV", &format!("dev {device}")));
 }
 
 /// A packet may leave between one qdisc's dump and the next, so a mismatch must persist.
@@ -189,5 +198,34 @@ fn shaping_beneath_a_faster_parent() {
         }
         overload(&mut bench, parent);
         settle(&ns, &mut bench, parent);
+    }
+}
+
+/// At `limit 1`, a packet that pushes out another flow's leaves one in the queue. If the drop is
+/// reported before the parent has counted the newcomer, the parent looks empty to its own parent.
+fn a_drop_leaves_the_grandparent_active() {
+    let roots = [
+        "hfsc default 1; class add DEV parent 1: classid 1:1 hfsc ls rate 100kbit ul rate 100kbit",
+        "htb default 1; class add DEV parent 1: classid 1:1 htb rate 100kbit quantum 1514",
+    ];
+    for root in roots {
+        let ns = Ns::with_device();
+        let tree = format!(
+            "qdisc add DEV root handle 1: {root}; qdisc add DEV parent 1:1 handle 2: prio priomap{}; \
+             qdisc add DEV parent 2:1 handle {OURS} confucius noaqm limit 1",
+            " 0".repeat(16)
+        );
+        ns.tc(&tree.replace("DEV", &format!("dev {DEV}")));
+        let mut bench = Bench::new(&ns);
+        let [fat, thin] = [1500, 100].map(|size| bench.add(size, Pace::Off));
+        for _ in 0..3 {
+            bench.burst(fat, 5);
+            bench.burst(thin, 1);
+            assert_tree_agrees(&ns, &COUNTERS[..3], root);
+            bench.drain();
+            assert_eq!(ns.stats().get("qlen"), 0, "a packet is stuck under {root}");
+        }
+        assert_eq!(bench.flows[thin].lost(), 0);
+        ns.stats().assert_drained(bench.sent());
     }
 }

@@ -6,7 +6,7 @@ use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
 use nix::kmod::{DeleteModuleFlags, delete_module};
@@ -44,7 +44,14 @@ impl Drop for Setting {
 
 pub struct Log(File);
 
+static EXCUSED: Mutex<Vec<&str>> = Mutex::new(Vec::new());
+
 impl Log {
+    /// Lets the running test cause this one of the signs of trouble.
+    pub fn excuse(sign: &'static str) {
+        EXCUSED.lock().unwrap().push(sign);
+    }
+
     pub fn from_now() -> Self {
         let options = File::options()
             .read(true)
@@ -57,7 +64,7 @@ impl Log {
 
     /// The first lines of any report since the last call.
     pub fn complaints(&mut self) -> Vec<String> {
-        const SIGNS: [&str; 8] = [
+        const SIGNS: [&str; 9] = [
             "WARNING:",
             "BUG:",
             "UBSAN:",
@@ -65,14 +72,19 @@ impl Log {
             "panicked",
             "blocked for more than",
             "is non-work-conserving",
+            "lost track of",
             "waiting for wan to become free",
         ];
+        let excused = std::mem::take(&mut *EXCUSED.lock().unwrap());
         let (mut found, mut record) = (Vec::new(), [0; 8192]);
         loop {
             match self.0.read(&mut record) {
                 Ok(length) => {
                     let line = String::from_utf8_lossy(&record[..length]);
-                    if SIGNS.iter().any(|sign| line.contains(sign)) {
+                    if SIGNS
+                        .iter()
+                        .any(|sign| line.contains(sign) && !excused.contains(sign))
+                    {
                         found.push(line.trim().to_owned());
                     }
                 }
