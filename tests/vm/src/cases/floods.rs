@@ -19,8 +19,8 @@ tests! {
 const MEMLIMIT: u64 = 8 << 20;
 /// The slabs round up, and the test's own tap holds some.
 const MOST_TAKEN: u64 = MEMLIMIT * 5 / 4;
-/// For the call. The largest packet takes 26 ms to send.
-const MOST_DELAY: Duration = ms(40);
+/// For the call: the time that three of the largest packets take to send.
+const MOST_DELAY: Duration = ms(78);
 /// Every packet has a destination of its own.
 const DISTINCT: &str = "dst_min 10.16.0.0; dst_max 10.47.255.255";
 
