@@ -11,7 +11,6 @@ use super::scheduler::Scheduler;
 use super::{aqm, FlowId};
 use crate::sched::arith::{count, div64, saturate};
 use crate::sched::packet::{Memory, Packet, Queue};
-use crate::sched::time::Time;
 
 /// The link had no room for calls if other schedulers sent over this fraction of it.
 const NEIGHBOURS_PART: u32 = 8;
@@ -85,7 +84,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// Brings a flow that holds packets up to date with the clocks.
     #[cold]
     #[inline(never)]
-    pub(super) fn review(&mut self, id: FlowId, now: Time) {
+    pub(super) fn review(&mut self, id: FlowId) {
         let flow = invariant!(self.flows.get(id));
         if !flow.named || flow.share.counted {
             self.name(id);
@@ -94,21 +93,21 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         flow.stamp = clock.stamp;
         let epochs = flow.close_epochs(clock.epoch);
         if epochs > 0 || flow.guard.state() == GuardState::New {
-            self.judge(id, epochs, now);
+            self.judge(id, epochs);
         }
         self.classify(id);
     }
 
     /// Has the guard judge a flow, `epochs` after it last did.
-    fn judge(&mut self, id: FlowId, epochs: u32, now: Time) {
+    fn judge(&mut self, id: FlowId, epochs: u32) {
+        let hosts = self.host_hashes(id);
         let (flow, state) = (invariant!(self.flows.get_mut(id)), &self.state);
         let facts = Facts {
             id,
-            hosts: flow.hosts,
+            hosts,
             epochs,
             age: state.clock.epoch.wrapping_sub(flow.born),
             rate: flow.rate,
-            waited: invariant!(flow.waited::<P>(now)),
             may_protect: state.config.guard,
         };
         let evicted = (self.guard).judge(&mut flow.guard, &facts, &state.load, state.clock.epoch);
@@ -173,17 +172,24 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             if Transport::is_stream(ends.protocol) {
                 flow.guard.arrivals.transport = Transport::Stream;
             }
-            let hash = |address| match packet.host() {
-                0 => state.hasher.host(address),
-                chosen => state.hasher.rekey(chosen.into()),
-            };
-            flow.hosts = [hash(ends.src), hash(ends.dst)];
             *invariant!(self.names.get_mut(id)) = ends;
         }
         flow.is_scalable |= state.timing.marks_scalable() && aqm::is_scalable(packet);
-        (self.order.hosts).look_up(&mut flow.share, flow.hosts, state.clock.epoch);
+        let hosts = self.host_hashes(id);
+        let flow = invariant!(self.flows.get_mut(id));
+        (self.order.hosts).look_up(&mut flow.share, hosts, self.state.clock.epoch);
         if matches!(flow.place, Place::Newcomer | Place::Wheel) {
             self.order.count_hosts(flow);
+        }
+    }
+
+    /// The hashes of the source and destination of a named flow that holds packets.
+    #[inline(never)]
+    fn host_hashes(&self, id: FlowId) -> [u32; 2] {
+        let (ends, hasher) = (invariant!(self.names.get(id)), &self.state.hasher);
+        match invariant!(invariant!(self.flows.get(id)).queue.front()).host() {
+            0 => [hasher.host(ends.src), hasher.host(ends.dst)],
+            chosen => [hasher.rekey(chosen.into()); 2],
         }
     }
 

@@ -62,7 +62,7 @@ pub(super) struct State {
     pub load: Load,
     /// This epoch's so far; `bytes` is the link's count when it began.
     pub counting: Load,
-    /// Whether a flow that is not protected has had a standing queue in this epoch.
+    /// Whether a flow that is not a call has had a standing queue in this epoch.
     pub others_queued: bool,
     pub neighbours: Neighbours,
     pub meters: [Meter; 4],
@@ -148,7 +148,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 may_be_handshake = size >= QUIC_INITIAL || self.guard.ingress.is_on;
             } else if silence >= PAUSE {
                 (flow.woke, flow.burst, flow.even_at) = (true, 0, self.order.served);
-                flow.woken = epoch;
+                flow.woken = epoch as u16;
             }
             state.census.add(flow.class);
             flow.rank = self.backlogs.add(id);
@@ -190,7 +190,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             self.renew(id);
         }
         if is_due {
-            self.review(id, arrival);
+            self.review(id);
         }
         Some(id)
     }
@@ -251,7 +251,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             invariant!(self.choose(now, rivals))
         };
         if invariant!(self.flows.get(id)).stamp != self.state.clock.stamp {
-            self.review(id, now);
+            self.review(id);
         }
         let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
         let mut packet: P = invariant!(state.pop(flow));
@@ -444,8 +444,8 @@ impl State {
         (quantum, is_metered): (u32, bool),
         drop: &mut impl FnMut(P, DropReason),
     ) -> P {
-        self.others_queued |= !flow.guard.is_protected();
-        let age = self.clock.epoch.wrapping_sub(flow.woken);
+        self.others_queued |= !flow.guard.is_call();
+        let age = (self.clock.epoch as u16).wrapping_sub(flow.woken).into();
         let is_young = flow.is_young();
         let held_queue = if is_young && is_metered && now.since(packet.note().arrival) < HELD_DELAY
         {

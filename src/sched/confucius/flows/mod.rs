@@ -72,6 +72,8 @@ pub(super) struct Flow<Q> {
     pub codel: Codel,
     /// Its position among the flows that hold packets.
     pub rank: u16,
+    /// The epoch in which it began, or last came back from a pause. It wraps.
+    pub woken: u16,
     /// The epoch in which it last ran empty; 0 if it never held a packet.
     pub emptied: u32,
     /// When it joined Q_new, on the clock of `Ages`.
@@ -80,15 +82,11 @@ pub(super) struct Flow<Q> {
     pub reviewed: u32,
     /// The epoch in which it began.
     pub born: u32,
-    /// The epoch in which it began, or last came back from a pause.
-    pub woken: u32,
     /// Bytes sent between its last pause and its last review.
     pub burst: u32,
     /// Bytes sent in an epoch, smoothed.
     pub rate: u32,
     pub expected: Expected,
-    /// Hashes of its source and destination, once it is `named`.
-    pub hosts: [u32; 2],
 }
 
 impl<Q: Default> Flow<Q> {
@@ -100,7 +98,7 @@ impl<Q: Default> Flow<Q> {
             stamp: clock.stamp,
             reviewed: clock.epoch,
             born: clock.epoch,
-            woken: clock.epoch,
+            woken: clock.epoch as u16,
             cohort: start.cohort,
             even_at: start.served,
             ..Self::default()

@@ -8,7 +8,6 @@
 
 use super::params::*;
 use crate::sched::flowkey::{TCP, UDP};
-use crate::sched::time::Ticks;
 
 const ICMP: u8 = 1;
 const ICMPV6: u8 = 58;
@@ -82,8 +81,6 @@ pub enum Look {
 
 /// What the rest of the scheduler saw of a flow in the epoch.
 pub struct Pressure {
-    /// The wait of its oldest packet, if nobody else was to blame for it.
-    pub own_queue: Ticks,
     /// Whether it wanted more than its part of the reserve, with no handover left.
     pub overdrawn: bool,
     /// The bytes beyond which it is a flood.
@@ -136,8 +133,8 @@ impl Arrivals {
     pub fn close(&mut self, pressure: &Pressure) -> Look {
         let bytes = core::mem::take(&mut self.bytes);
         let new_sizes = core::mem::take(&mut self.new_sizes);
-        let queues = pressure.overdrawn || pressure.own_queue > STANDING_QUEUE;
-        let presses = bytes > MODEST_BYTES || (queues && u32::from(self.sizes[0]) >= LEAST_FULL);
+        let is_full = u32::from(self.sizes[0]) >= LEAST_FULL;
+        let presses = bytes > MODEST_BYTES || (pressure.overdrawn && is_full);
         if bytes > pressure.flood_bytes {
             Look::Flood
         } else if new_sizes >= FRAMES_PER_EPOCH {

@@ -66,8 +66,6 @@ pub(super) struct Facts {
     pub age: u32,
     /// Bytes sent in an epoch, smoothed.
     pub rate: u32,
-    /// The wait of its oldest packet.
-    pub waited: Ticks,
     /// Whether the guard is on.
     pub may_protect: bool,
 }
@@ -121,7 +119,6 @@ impl Guard {
         let usual = record.seat.map_or(0, |seat| self.reserve.most_usual(seat));
         let arrived = record.arrivals.bytes;
         let look = record.arrivals.close(&Pressure {
-            own_queue: if link.had_room { facts.waited } else { 0 },
             overdrawn: record.seat.is_some_and(overdrawn),
             flood_bytes: if link.ran_dry {
                 u32::MAX

@@ -32,6 +32,8 @@ pub fn published() -> Config {
 pub enum Sender {
     /// Keeps this many packets queued, as TCP does.
     Window(u32),
+    /// The same over UDP, as uTP does.
+    Datagrams(u32),
     /// TCP with a window of one packet, which it sends at most once in so many ms.
     Clocked(u64),
     /// Sends these Mbit/s whatever happens, in packets that vary a little as a call's do.
@@ -208,6 +210,7 @@ impl Flow {
     fn next_packet(&mut self, now: u64) -> Option<(u32, u8)> {
         let packet = match self.sender {
             Sender::Window(window) if self.queued < window => (self.size, TCP),
+            Sender::Datagrams(window) if self.queued < window => (self.size, UDP),
             Sender::Clocked(ms) if self.queued == 0 && self.next_ns <= now => {
                 self.next_ns = now + ms * MS;
                 (self.size, TCP)

@@ -4,7 +4,7 @@
 
 use sched::confucius::{Class, Config, Reason};
 
-use crate::bench::Sender::{Flood, Paced, Streamed, Window};
+use crate::bench::Sender::{Datagrams, Flood, Paced, Streamed, Window};
 use crate::bench::{assert_near, Bench, LINK_MBIT};
 use crate::ingress::QUIC_INITIAL;
 
@@ -193,6 +193,17 @@ fn flows_on_trial_never_push_a_call_out() {
         bench.run(50);
         assert_served(&bench, 0, PROMPT_MS);
     }
+}
+
+#[test]
+fn transfers_over_udp_that_have_the_link_to_themselves_lose_their_trial() {
+    let mut bench = Bench::new(Config::default());
+    bench.start(0, Datagrams(6)).host = 1;
+    bench.start_all(1..9, Datagrams(6));
+    bench.run(1000);
+    bench.run(3000);
+    assert!((0..9).all(|id| bench.stats(id).reason == Reason::Bulk));
+    assert_near(bench.share(0), 0.5, 0.05);
 }
 
 #[test]
