@@ -88,8 +88,10 @@ impl<const METERED: bool> Engine<METERED> {
 
     pub(crate) fn settings(&self) -> Settings {
         let mut settings = self.settings;
-        if settings.tins.autorate {
-            settings.link.rate = self.queue.shaper.link().rate;
+        // An estimate has replaced the rate that was set.
+        let rate = self.queue.shaper.link().rate;
+        if rate != settings.shaped_link().rate {
+            settings.link.rate = rate;
         }
         settings
     }
@@ -289,7 +291,11 @@ impl<const METERED: bool> Engine<METERED> {
         let flow = self.scheduler(tin).flow_stats(qdisc::now(), bucket)?;
         let ends = flow.endpoints.unwrap_or_default();
         let bytes = |address: [u32; 4]| {
-            core::array::from_fn(|at| address[at / 4 % 4].to_ne_bytes()[at % 4])
+            let mut bytes = [0; 16];
+            for (to, word) in bytes.chunks_exact_mut(4).zip(address) {
+                to.copy_from_slice(&word.to_ne_bytes());
+            }
+            bytes
         };
         Some(ClassView {
             held: Held {

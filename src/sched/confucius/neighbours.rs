@@ -109,6 +109,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         let packet = remove(&mut flow.queue)?;
         self.state.write_off(flow, &packet);
+        (self.order).thinned(flow, packet.size(), self.backlogs.flows());
         Some(packet)
     }
 }

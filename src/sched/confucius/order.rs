@@ -226,7 +226,7 @@ impl<M: Memory> Order<M> {
             return;
         }
         let quantum = self.quantum();
-        let size = size.min(quantum);
+        let size = size.min(quantum) + u32::from(flow.surcharge);
         if turn == Turn::Class {
             self.out_of_turn = self.out_of_turn.saturating_sub(OUT_OF_TURN * size);
         } else if !self.dwrr.is_idle() {
@@ -242,6 +242,14 @@ impl<M: Memory> Order<M> {
         // A flow's lead is remembered for about one more packet.
         let lead = self.lead(flow.even_at).min(size.max(SMALL) * rivals);
         flow.even_at = self.served.wrapping_add(lead + size * rivals);
+    }
+
+    /// Notes that the ACK filter has taken a packet of `size` bytes from a flow, one of so many
+    /// `flows` that hold packets. Its queue is short, but it is not sparse. Its ACKs say more for
+    /// having waited, so from now on each costs it a quarter more, which leaves it cake's share.
+    pub(super) fn thinned<Q>(&self, flow: &mut Flow<Q>, size: u32, flows: u32) {
+        flow.even_at = self.served.wrapping_add(2 * SMALL * flows);
+        flow.surcharge = (size / 4).min(u8::MAX.into()) as u8;
     }
 
     /// How many bytes the link must carry before a flow or a lane has had no more than its share.
@@ -332,7 +340,7 @@ impl<M: Memory> Order<M> {
     pub(super) fn rotate<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, size: u32) {
         self.reweigh(flow);
         self.lists.remove(id);
-        self.step(id, flow, size);
+        self.step(id, flow, size.saturating_add(flow.surcharge.into()));
     }
 
     /// Moves a flow from one of Q_new's lanes to where its next packet, of `size` bytes, must wait.

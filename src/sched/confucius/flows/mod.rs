@@ -58,6 +58,8 @@ pub(super) struct Flow<Q> {
     pub woke: bool,
     /// Whether its addresses have been looked up.
     pub named: bool,
+    /// Bytes that each turn costs besides its packet's, once the ACK filter has thinned it.
+    pub surcharge: u8,
     /// Whether it has sent packets marked as a scalable sender's (L4S).
     pub is_scalable: bool,
     /// The clock's stamp when it was last reviewed.

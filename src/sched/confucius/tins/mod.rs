@@ -297,6 +297,11 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         if !waiting.has_several() {
             return None;
         }
+        self.find_call(unmarked, now_ns, waiting)
+    }
+
+    #[inline(never)]
+    fn find_call(&mut self, unmarked: &mut S, now_ns: u64, waiting: Set) -> Option<(usize, Pass)> {
         let mut first = |pass| {
             let mut tins = self.passing.allows(pass).then_some(waiting)?;
             let tin = tins.find(|&tin| {

@@ -87,6 +87,7 @@ pub(super) struct Turns {
 }
 
 impl Turns {
+    #[inline(never)]
     pub(super) fn set_rate(&mut self, now_ns: u64, diffserv: Diffserv, rate: u64, shared: bool) {
         let before = self.time.at(now_ns);
         self.time = match (rate, shared) {

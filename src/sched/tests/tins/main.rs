@@ -158,6 +158,46 @@ fn downloads_over_udp_do_not_upset_the_shares() {
     }
 }
 
+/// The ACKs of four downloads at 25 Mbit/s meet four uploads on 2 Mbit/s. cake gives them 45%.
+#[test]
+fn acks_that_are_being_thinned_take_no_more_than_under_cake() {
+    let options = Options {
+        ack_filter: sched::acks::AckFilter::On,
+        ..Options::default()
+    };
+    let (mut rig, mut bytes) = (Rig::new(options, Config::default(), RATE / 10), [0; 2]);
+    let random = &mut fastrand::Rng::with_seed(2);
+    for id in 0..12 {
+        rig.offer(0, parcel(4 + id % 4, 1514));
+    }
+    for number in 0..40_000 {
+        let flow = random.u32(..4);
+        let ack = etherparse::PacketBuilder::ipv4([1; 4], [2; 4], 64).tcp(flow as u16, 1, 0, 1);
+        let mut header = Vec::new();
+        ack.ack(number).write(&mut header, &[]).unwrap();
+        let header = header.leak();
+        rig.offer(
+            0,
+            support::Parcel {
+                header,
+                ..parcel(flow, 66)
+            },
+        );
+        let end = rig.now + 242_000;
+        let lost = rig.dropped.drain(..).map(|(lost, _)| lost);
+        let mut gone: Vec<_> = lost.collect();
+        while let Some(sent) = rig.next_before(end) {
+            bytes[usize::from(sent.flow >= 4)] += sent.size;
+            gone.push(sent);
+        }
+        for upload in gone.into_iter().filter(|gone| gone.flow >= 4) {
+            rig.offer(0, upload);
+        }
+    }
+    let share = f64::from(bytes[0]) / f64::from(bytes[0] + bytes[1]);
+    assert!((0.3..0.46).contains(&share), "{share}");
+}
+
 #[test]
 fn calls_in_every_tin_together_keep_to_the_reserve() {
     let mut queues = [Rig::new(mode(Precedence), Config::default(), RATE)];
