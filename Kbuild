@@ -2,7 +2,7 @@
 # Each module is one Rust crate, src/sch_NAME.rs, linked with the C accessors.
 
 MODULES := $(basename $(notdir $(wildcard $(src)/src/sch_*.rs)))
-WRAPPER := shim filters multiqueue
+WRAPPER := shim packet filters multiqueue
 
 obj-m := $(MODULES:=.o)
 $(foreach module,$(MODULES),$(eval $(module)-y := src/$(module).o $(WRAPPER:%=src/qdisc/%.o)))

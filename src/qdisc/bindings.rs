@@ -530,9 +530,6 @@ extern "C" {
     pub fn rq_parked(sch: *mut Qdisc) -> *mut sk_buff;
 }
 extern "C" {
-    pub fn rq_has_size_table(sch: *mut Qdisc) -> ::core::ffi::c_int;
-}
-extern "C" {
     pub fn rq_drop_later(
         sch: *mut Qdisc,
         skb: *mut sk_buff,
@@ -592,6 +589,9 @@ extern "C" {
 }
 extern "C" {
     pub fn rq_skb_layout(skb: *const sk_buff, layout: *mut rq_layout);
+}
+extern "C" {
+    pub fn rq_has_size_table(sch: *mut Qdisc) -> ::core::ffi::c_int;
 }
 extern "C" {
     pub fn rq_skb_split(skb: *mut sk_buff, sch: *mut Qdisc) -> *mut sk_buff;

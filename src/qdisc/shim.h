@@ -2,7 +2,7 @@
 /*
  * The border between Rust and the kernel's qdisc API, most of which is inline functions and structs
  * that change between kernels. Nothing here depends on the kernel's version or configuration, so
- * one run of bindgen (`make bindings`) serves every target. shim.c holds no policy.
+ * one run of bindgen (`make bindings`) serves every target. The C holds no policy.
  */
 #ifndef RQ_SHIM_H
 #define RQ_SHIM_H
@@ -17,7 +17,7 @@ struct qdisc_walker;
 struct rq_common;
 struct sk_buff;
 
-/* The start of an sk_buff, as far as the qdisc's part of its control block. shim.c checks it. */
+/* The start of an sk_buff, as far as the qdisc's part of its control block. packet.c checks it. */
 struct rq_skb {
 	struct sk_buff *next;
 	void *others[3];
@@ -135,7 +135,6 @@ void rq_tell_parents(struct Qdisc *sch, int packets, int bytes);
 void rq_sent(struct Qdisc *sch, struct sk_buff *skb);
 void rq_park(struct Qdisc *sch, struct sk_buff *skb);
 struct sk_buff *rq_parked(struct Qdisc *sch);
-int rq_has_size_table(struct Qdisc *sch);
 
 /* Drops. `reason` is one of RQ_DROP_*. */
 void rq_drop_later(struct Qdisc *sch, struct sk_buff *skb, struct sk_buff **to_free, __u32 reason);
@@ -149,7 +148,7 @@ int rq_fifo_enqueue(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_
 struct sk_buff *rq_fifo_dequeue(struct Qdisc *sch);
 void rq_fifo_reset(struct Qdisc *sch);
 
-/* Packets. */
+/* Packets, in packet.c. */
 void rq_skb_adopt(struct sk_buff *skb);
 void rq_skb_free(struct sk_buff *skb);
 void rq_skb_free_list(struct sk_buff *list);
@@ -158,6 +157,7 @@ __u32 rq_skb_peek(const struct sk_buff *skb, __u8 *into, __u32 len);
 __u32 rq_skb_hash(const struct sk_buff *skb);
 void rq_skb_dissect(const struct sk_buff *skb, int nat, struct rq_endpoints *ends);
 void rq_skb_layout(const struct sk_buff *skb, struct rq_layout *layout);
+int rq_has_size_table(struct Qdisc *sch);
 struct sk_buff *rq_skb_split(struct sk_buff *skb, struct Qdisc *sch);
 int rq_skb_store_header(struct sk_buff *skb, const __u8 *header, __u32 len);
 int rq_skb_set_ce(struct sk_buff *skb);

@@ -47,7 +47,7 @@ impl Skb {
     }
 
     fn head(&self) -> &rq_skb {
-        // SAFETY: The packet is valid and ours, and shim.c checks that it starts with an `rq_skb`.
+        // SAFETY: The packet is valid and ours, and packet.c checks that it starts with an `rq_skb`.
         unsafe { self.0.cast().as_ref() }
     }
 
