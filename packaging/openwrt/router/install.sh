@@ -110,7 +110,7 @@ get_packages() {
 
 	fetch SHA256SUMS
 	# Editors add carriage returns, a byte order mark or UTF-16's zero bytes.
-	wanted=$(tr -cd ' -~\t\n' <"$WORK/SHA256SUMS" | tr '*' ' ' |
+	wanted=$(tr '*\r' ' \n' <"$WORK/SHA256SUMS" | tr -cd ' -~\t\n' |
 		awk -v name="$bundle" '$2 == name || $2 == "./" name { print tolower($1); exit }')
 	[ -n "$wanted" ] || die "$SOURCE/SHA256SUMS lists no packages for this firmware." \
 		"Build them with: packaging/openwrt/build $release $target"
