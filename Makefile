@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # `make help` lists the targets.
 
-.PHONY: all demo test test-all lint bindings clean help
+.PHONY: all demo demo-browser test test-all lint bindings clean help
 
 all: modules plugins ## build the modules for KDIR (default: the running kernel) and the tc plugins
 
@@ -9,6 +9,9 @@ include packaging/install.mk
 
 demo: ## a call meets a page load under fq_codel, cake and confucius; HAR=FILE uses your own page, CALL=FILE your own call
 	@scripts/lab demo --kernel amd64-6.12 $${HAR:+--har "$$HAR"} $${CALL:+--call "$$CALL"}
+
+demo-browser: ## Chromium holds a real call while it loads a page and downloads; needs an idle machine
+	@scripts/lab browser
 
 test: ## the quick tests, on the host and in the test kernel
 	@scripts/test quick
@@ -26,4 +29,4 @@ clean: clean-build
 	rm -rf target
 
 help:
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 12
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 14

@@ -160,8 +160,7 @@ pub fn conclude(
     plots: &[Plot],
     directory: &Path,
 ) -> Result<Conclusion> {
-    std::fs::create_dir_all(directory)
-        .with_context(|| format!("cannot create {}", directory.display()))?;
+    create_directory(directory)?;
     results.save(&directory.join("results.json"))?;
     let (mut shown, mut verdicts) = (results.clone(), String::new());
     let mut passed = results.runs.iter().all(|run| run.measurement().is_some());
@@ -188,6 +187,10 @@ impl Conclusion {
         let parts = Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty()));
         print(&(parts.join("\n\n") + "\n")).map(|()| self.passed)
     }
+}
+
+pub fn create_directory(path: &Path) -> Result<()> {
+    std::fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))
 }
 
 pub fn write(path: &Path, text: &str) -> Result<()> {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The lab: calls, pages and downloads through real qdiscs, and reports on what they saw.
 
+pub mod browser;
 pub mod call;
 pub mod capture;
 pub mod cost;

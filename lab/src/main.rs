@@ -26,11 +26,14 @@ enum Command {
         #[command(flatten)]
         options: experiment::Options,
     },
+    Browser(lab::browser::Args),
     Cost(lab::cost::Args),
     Csaqm(lab::csaqm::Args),
     Tonopah(lab::tonopah::Args),
     Inspect(inspect::Args),
     Report(report::Args),
+    #[command(name = lab::browser::router::COMMAND, hide = true)]
+    BrowserRouter,
     #[command(name = driver::WORKER, hide = true)]
     Work {
         kind: String,
@@ -48,6 +51,8 @@ fn run(command: Command) -> Result<bool> {
             options,
         } => return experiment::run(&experiment, &options),
         Command::List => experiment::list()?,
+        Command::Browser(args) => return lab::browser::run(&args),
+        Command::BrowserRouter => lab::browser::router::serve()?,
         Command::Cost(args) => return lab::cost::run(&args),
         Command::Csaqm(args) => return lab::csaqm::run(&args),
         Command::Tonopah(args) => return lab::tonopah::run(&args),

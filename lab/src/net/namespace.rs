@@ -25,14 +25,18 @@ impl Drop for WayBack {
 }
 
 impl Namespace {
+    /// The one that this thread is in.
+    pub fn current() -> Result<Self> {
+        let inside = File::open(CURRENT)?;
+        Ok(Self { inside })
+    }
+
     /// A namespace with the kernel's defaults, but no IPv6, whose solicitations would spoil counts.
     pub fn bare() -> Result<Self> {
         let here = File::open(CURRENT)?;
         unshare(CloneFlags::CLONE_NEWNET).context("cannot make a network namespace")?;
         let _back = WayBack(here);
-        let namespace = Self {
-            inside: File::open(CURRENT)?,
-        };
+        let namespace = Self::current()?;
         namespace.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
         Ok(namespace)
     }

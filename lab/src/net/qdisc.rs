@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The qdisc under test and its shaper, as `tc` commands.
 
+use std::time::Duration;
+
 /// Names that stand for a peer with the settings that its users would give it.
 pub const PEERS: [&str; 10] = [
     "pfifo", "fq_codel", "fq", "codel", "red", "hhf", "cbq-1:1", "cbq-1:5", "priority", "cake",
@@ -8,6 +10,8 @@ pub const PEERS: [&str; 10] = [
 
 /// An Ethernet header, which shapers count.
 const LINK_HEADER: u32 = 14;
+/// How late a timer may be in virtual time.
+const TIMER_SLACK: Duration = Duration::from_micros(250);
 /// The far addresses of calls: the label for peers that need one.
 const CALLS: &str = "10.2.0.0/24";
 
@@ -40,13 +44,18 @@ impl Bottleneck {
 
     /// Sets everything up at `rate` bit/s.
     pub fn install(&self, rate: u64) -> Vec<String> {
+        self.install_with_slack(rate, TIMER_SLACK)
+    }
+
+    /// Likewise, where timers may be late by `slack`. HTB loses the time that its burst cannot make up.
+    pub fn install_with_slack(&self, rate: u64, slack: Duration) -> Vec<String> {
         let mut commands = Vec::new();
         if !self.shapes_itself() {
             let device = self.device;
             commands.push(format!(
                 "qdisc add dev {device} root handle 1: htb default 1"
             ));
-            commands.push(self.htb_class("add", rate));
+            commands.push(self.htb_class("add", rate, slack));
         }
         commands.extend(self.replace(rate, 0));
         commands
@@ -95,14 +104,14 @@ impl Bottleneck {
         let (device, kind) = (self.device, kind(&self.qdisc));
         match self.shapes_itself() {
             true => format!("qdisc change dev {device} root {kind} bandwidth {rate}bit"),
-            false => self.htb_class("change", rate),
+            false => self.htb_class("change", rate, TIMER_SLACK),
         }
     }
 
-    fn htb_class(&self, verb: &str, rate: u64) -> String {
+    fn htb_class(&self, verb: &str, rate: u64, slack: Duration) -> String {
         // A link has no bursts: allow one packet, or the timer's slack if that is more.
         let frame = u64::from(self.mtu + LINK_HEADER);
-        let burst = frame.max(rate / 8 / 4000);
+        let burst = frame.max(rate / 8 * slack.as_micros() as u64 / 1_000_000);
         format!(
             "class {verb} dev {} parent 1: classid 1:1 htb rate {rate}bit \
              burst {burst} cburst {burst} quantum {frame}",

@@ -69,6 +69,9 @@ metrics! {
     PER_PACKET = "per_packet", "cost of the path", "instructions", Lower;
     LONGEST_ENQUEUE = "longest_enqueue", "longest enqueue", "instructions", Lower;
     LONGEST_DEQUEUE = "longest_dequeue", "longest dequeue", "instructions", Lower;
+    /// As Chromium counts them: a gap between frames of three times the usual, and 150 ms more.
+    FREEZES = "freezes", "freezes", "", Lower;
+    FROZEN = "frozen_ms", "time frozen", "ms", Lower;
     /// Time during which frames arrived more than 190 ms after capture.
     STALL = "stall_ms", "stall", "ms", Lower;
     /// The stall, less that of the same call on the same link without the page.
@@ -78,6 +81,10 @@ metrics! {
     OBJECT_WAIT_MAX = "object_wait_max_ms", "longest object", "ms", Lower;
     /// The call's bitrate while the competing traffic runs.
     CALL_RATE = "call_mbps", "call bitrate", "Mbit/s", Higher;
+    CALL_RATE_BEFORE = "call_before_mbps", "call bitrate before", "Mbit/s", Neither;
+    CALL_RATE_AFTER = "call_after_mbps", "call bitrate after", "Mbit/s", Higher;
+    /// The call's rate with its headers during the load, over the reserve of Confucius.
+    RESERVE_USED = "reserve_used_percent", "use of the reserve", "%", Neither;
     FRAME_DELAY_P50 = "frame_delay_p50_ms", "frame delay p50", "ms", Lower;
     FRAME_DELAY_P95 = "frame_delay_p95_ms", "frame delay p95", "ms", Lower;
     FRAME_DELAY_P99 = "frame_delay_p99_ms", "frame delay p99", "ms", Lower;
