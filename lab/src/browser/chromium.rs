@@ -129,9 +129,11 @@ impl Chromium {
     fn evaluate(&mut self, script: &str) -> Result<Value> {
         let request = json!({"expression": script, "awaitPromise": true, "returnByValue": true});
         let mut answer = self.command("Runtime.evaluate", request)?;
-        if answer.get("exceptionDetails").is_some() {
+        if let Some(details) = answer.get("exceptionDetails") {
             // The lines after the first are its stack.
-            let thrown = answer["result"]["description"].as_str().unwrap_or_default();
+            let thrown = details["exception"]["description"]
+                .as_str()
+                .unwrap_or_default();
             let thrown = thrown.lines().next().unwrap_or("a script failed");
             bail!("{}", thrown.trim_start_matches("Error: "));
         }
