@@ -75,8 +75,9 @@ async function counters() {
   const transport = all.find(({ type }) => type === "transport");
   return {
     at_ms: now(),
-    freezes: video.freezeCount,
-    frozen_s: video.totalFreezesDuration,
+    // It takes a gap of over 5 s for a pause, not a freeze. Our camera never pauses.
+    freezes: video.freezeCount + video.pauseCount,
+    frozen_s: video.totalFreezesDuration + video.totalPausesDuration,
     decoded: video.framesDecoded,
     udp_bytes: transport.bytesReceived,
     udp_packets: transport.packetsReceived,

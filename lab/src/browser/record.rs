@@ -121,6 +121,9 @@ impl Record {
         let seconds = |at_ms: f64| (at_ms - start).round() / 1e3;
         let delays = self.delays().into_iter().filter(|(at, _)| *at >= start);
         let delays = delays.map(|(at, delay)| (seconds(at - delay).max(0.0), delay.round()));
+        // A frame that was sent again arrives after later ones.
+        let mut delays = Vec::from_iter(delays);
+        delays.sort_by(|a, b| a.0.total_cmp(&b.0));
         let bins = (0..((self.last.at_ms - start) / BIN_MS) as u32).map(|bin| {
             let from = start + f64::from(bin) * BIN_MS;
             let rate = self.video_mbps(from, from + BIN_MS);
@@ -131,7 +134,7 @@ impl Record {
             vec![Series { name, points }]
         };
         Timeline {
-            frame_delay_ms: call(delays.collect()),
+            frame_delay_ms: call(delays),
             rate_mbps: call(bins.collect()),
             events: vec![
                 (seconds(self.started.at_ms), "load starts".into()),
