@@ -124,6 +124,11 @@ impl Arrivals {
         self.bytes > self.sizes[0].into()
     }
 
+    /// Whether the last packet was large enough to be a full one.
+    pub fn is_full(&self) -> bool {
+        u32::from(self.sizes[0]) >= LEAST_FULL
+    }
+
     /// Whether the last packet was shorter than the one before, as the end of a response is.
     pub fn has_ended(&self) -> bool {
         self.sizes[0] < self.sizes[1]
@@ -133,8 +138,7 @@ impl Arrivals {
     pub fn close(&mut self, pressure: &Pressure) -> Look {
         let bytes = core::mem::take(&mut self.bytes);
         let new_sizes = core::mem::take(&mut self.new_sizes);
-        let is_full = u32::from(self.sizes[0]) >= LEAST_FULL;
-        let presses = bytes > MODEST_BYTES || (pressure.overdrawn && is_full);
+        let presses = bytes > MODEST_BYTES || (pressure.overdrawn && self.is_full());
         if bytes > pressure.flood_bytes {
             Look::Flood
         } else if new_sizes >= FRAMES_PER_EPOCH {

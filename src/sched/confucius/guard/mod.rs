@@ -23,7 +23,7 @@ use super::clock::{Load, EPOCHS_PER_SECOND};
 use super::FlowId;
 use crate::sched::arith::count;
 use crate::sched::time::Ticks;
-use detect::{Arrivals, Pressure};
+use detect::{Arrivals, Look, Pressure};
 use params::*;
 use reserve::{Claim, Reserve, SeatId};
 use state::Verdict;
@@ -146,8 +146,14 @@ impl Guard {
         let seat = match record.seat {
             Some(seat) => seat,
             None => {
-                let seat;
-                (seat, evicted) = self.reserve.take_seat(&claim)?;
+                let Some((seat, former)) = self.reserve.take_seat(&claim) else {
+                    // Were trials to queue for seats, a torrent would have the reserve in shifts.
+                    if !claim.is_call && record.arrivals.is_full() {
+                        record.verdict.step(Look::Bulk, 0, transport);
+                    }
+                    return None;
+                };
+                evicted = former;
                 count(&mut self.counters.protections_won);
                 if evicted.is_some() {
                     count(&mut self.counters.protections_lost);

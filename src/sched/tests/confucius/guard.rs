@@ -207,6 +207,16 @@ fn transfers_over_udp_that_have_the_link_to_themselves_lose_their_trial() {
 }
 
 #[test]
+fn a_crowd_of_transfers_does_not_take_turns_on_trial() {
+    let mut bench = Bench::new(Config::default());
+    bench.start(0, Datagrams(20)).host = 1;
+    bench.start_all(1..401, Datagrams(3));
+    bench.run(1000);
+    bench.run(1000);
+    assert_near(bench.share(0), 0.5, 0.1);
+}
+
+#[test]
 fn a_call_that_yields_late_loses_nothing() {
     let mut bench = with_call(Config::default(), 16.0);
     bench.start_all(1..10, Window(10));
