@@ -30,7 +30,7 @@ use crate::sched::packet::{DropReason, Memory, Packet};
 use crate::sched::shaper::{Link, MAX_RATE, MIN_RATE};
 use crate::sched::time::Time;
 use core::ops::DerefMut;
-use passing::{Pass, Passing, CALL_BURST, TRIAL_BURST};
+use passing::{Pass, Passing, CALL_BURST};
 use queues::Sharing;
 use turns::{Set, Turns};
 
@@ -275,17 +275,15 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         Next::Wait(release_ns)
     }
 
-    /// The tins with a call that need not wait for this queue's turn.
+    /// The tins with a call that need not wait for this queue's turn. Flows on trial do wait, or
+    /// transfers over UDP would race each other for the reserve.
     #[inline(never)]
     fn calls_before_turn(&mut self, unmarked: &mut S, now_ns: u64, common: &impl Common) -> Set {
         let mut calls = Set::default();
-        let has_room =
-            |burst| (self.sharing.as_ref()).is_some_and(|it| it.has_room(now_ns, common, burst));
-        let (for_calls, for_trials) = (has_room(CALL_BURST), has_room(TRIAL_BURST));
-        if for_calls {
+        if (self.sharing.as_ref()).is_some_and(|it| it.has_room(now_ns, common, CALL_BURST)) {
             for tin in self.busy {
                 let scheduler = self.scheduler_mut(unmarked, tin);
-                calls.put(tin, scheduler.has_call_waiting(now_ns, for_trials));
+                calls.put(tin, scheduler.has_call_waiting(now_ns, false));
             }
         }
         calls

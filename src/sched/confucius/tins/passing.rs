@@ -8,7 +8,7 @@
 pub(super) const CALL_BURST: u32 = 128 << 10;
 
 /// The same for flows on trial. It is less, so they get only what calls leave of the reserve.
-pub(super) const TRIAL_BURST: u32 = 32 << 10;
+const TRIAL_BURST: u32 = 32 << 10;
 
 /// Any UDP at a modest rate is on trial, so in the long run such flows may move only this
 /// percentage of the link between tins. That is enough for voice, games and a call's first frames.
