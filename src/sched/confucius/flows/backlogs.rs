@@ -29,8 +29,8 @@ const LEAST_FAT: u32 = 1024;
 /// A call counts as thin up to these fractions of the limits on packets and on memory.
 const CALL_PACKETS: u32 = 4;
 const CALL_BYTES: u32 = 8;
-/// A flow on trial does so only up to this backlog, which is an epoch at a modest rate.
-const TRIAL_BYTES: u32 = 64 << 10;
+/// A flow on trial does so only up to this backlog, which is two epochs at a modest rate.
+const TRIAL_BYTES: u32 = 128 << 10;
 
 /// Flows up to this number count as rivals, which keeps products with sizes small.
 const MAX_RIVALS: u32 = 1024;

@@ -81,6 +81,8 @@ pub enum Look {
 
 /// What the rest of the scheduler saw of a flow in the epoch.
 pub struct Pressure {
+    /// The bytes that it sends in an epoch, smoothed.
+    pub rate: u32,
     /// Whether it wanted more than its part of the reserve, with no handover left.
     pub overdrawn: bool,
     /// The bytes beyond which it is a flood.
@@ -138,7 +140,9 @@ impl Arrivals {
     pub fn close(&mut self, pressure: &Pressure) -> Look {
         let bytes = core::mem::take(&mut self.bytes);
         let new_sizes = core::mem::take(&mut self.new_sizes);
-        let presses = bytes > MODEST_BYTES || (pressure.overdrawn && self.is_full());
+        // One epoch alone may hold what a stall of the sender or of its Wi-Fi has bunched up.
+        let is_fast = bytes.min(pressure.rate) > MODEST_BYTES;
+        let presses = is_fast || (pressure.overdrawn && self.is_full());
         if bytes > pressure.flood_bytes {
             Look::Flood
         } else if new_sizes >= FRAMES_PER_EPOCH {

@@ -119,6 +119,7 @@ impl Guard {
         let usual = record.seat.map_or(0, |seat| self.reserve.most_usual(seat));
         let arrived = record.arrivals.bytes;
         let look = record.arrivals.close(&Pressure {
+            rate: facts.rate,
             overdrawn: record.seat.is_some_and(overdrawn),
             flood_bytes: if link.ran_dry {
                 u32::MAX

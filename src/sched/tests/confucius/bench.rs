@@ -118,8 +118,9 @@ impl Bench {
         self.single(id, size, UDP);
     }
 
-    /// Queues one packet of a flow that has no sender.
+    /// Queues one packet of a flow, besides any that its sender makes.
     pub fn single(&mut self, id: u32, size: u32, protocol: u8) {
+        self.flows.entry(id).and_modify(|flow| flow.queued += 1);
         self.offer(Parcel {
             flow: id,
             size,

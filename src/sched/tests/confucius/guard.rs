@@ -3,6 +3,7 @@
 //! The guard: whom it takes for a call, what a call gets, and the bound on what a cheat gains.
 
 use sched::confucius::{Class, Config, Reason};
+use sched::flowkey::UDP;
 
 use crate::bench::Sender::{Datagrams, Flood, Paced, Streamed, Window};
 use crate::bench::{assert_near, Bench, LINK_MBIT};
@@ -295,4 +296,29 @@ fn a_new_table_keeps_a_calls_protection() {
     bench.run(2000);
     assert_served(&bench, 0, PROMPT_MS);
     assert_eq!(bench.scheduler.stats(bench.now).guard.protections_won, 1);
+}
+
+#[test]
+fn no_hash_key_lets_a_sudden_flood_into_a_streams_queue() {
+    for seed in 0..40 {
+        let mut bench = Bench::seeded(Config::default(), seed);
+        bench.start(0, Flood(2.0));
+        bench.run(3000 + 5 * seed);
+        let mut passer = 1000..;
+        bench.run_with(300, |bench| {
+            (passer.by_ref().take(10)).for_each(|id| bench.passer_by(id, 1514));
+        });
+        assert_served(&bench, 0, 10.0);
+    }
+}
+
+#[test]
+fn a_stream_that_a_stall_has_bunched_up_stays_on_trial() {
+    let mut bench = Bench::new(Config::default());
+    bench.start(0, Flood(2.0));
+    bench.run(3000);
+    bench.start_all(1..41, Window(10));
+    (0..60).for_each(|_| bench.single(0, 1250, UDP));
+    bench.run(1000);
+    assert_eq!(bench.stats(0).reason, Reason::Trial);
 }
