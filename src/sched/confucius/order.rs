@@ -218,7 +218,13 @@ impl<M: Memory> Order<M> {
 
     /// Accounts for a packet that a flow has sent, with `rivals` other flows waiting.
     #[inline(always)]
-    pub(super) fn charge<Q>(&mut self, flow: &mut Flow<Q>, turn: Turn, size: u32, rivals: u32) {
+    pub(super) fn charge<Q>(
+        &mut self,
+        flow: &mut Flow<Q>,
+        (class, turn): (Class, Turn),
+        size: u32,
+        rivals: u32,
+    ) {
         self.sizes |= size;
         self.served = self.served.wrapping_add(size);
         if turn == Turn::Alone {
@@ -236,8 +242,8 @@ impl<M: Memory> Order<M> {
             Turn::Express => (self.small_lead + size).min(SMALL_LEAD + quantum),
             _ => self.small_lead.saturating_sub(size / SMALL_PART),
         };
-        if turn == Turn::Class || (turn == Turn::Express && flow.place == Place::Newcomer) {
-            self.dwrr.charge(flow.class, size, quantum);
+        if turn == Turn::Class || (turn == Turn::Express && class == Class::New) {
+            self.dwrr.charge(class, size, quantum);
         }
         // A flow's lead is remembered for about one more packet.
         let lead = self.lead(flow.even_at).min(size.max(SMALL) * rivals);

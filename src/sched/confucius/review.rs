@@ -11,6 +11,7 @@ use super::scheduler::Scheduler;
 use super::{aqm, FlowId};
 use crate::sched::arith::{count, div64, saturate};
 use crate::sched::packet::{Memory, Packet, Queue};
+use crate::sched::time::Time;
 
 /// The link had no room for calls if other schedulers sent over this fraction of it.
 const NEIGHBOURS_PART: u32 = 8;
@@ -84,7 +85,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// Brings a flow that holds packets up to date with the clocks.
     #[cold]
     #[inline(never)]
-    pub(super) fn review(&mut self, id: FlowId) {
+    pub(super) fn review(&mut self, id: FlowId, now: Time) {
         let flow = invariant!(self.flows.get(id));
         if !flow.named || flow.share.counted {
             self.name(id);
@@ -93,13 +94,13 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         flow.stamp = clock.stamp;
         let epochs = flow.close_epochs(clock.epoch);
         if epochs > 0 || flow.guard.state() == GuardState::New {
-            self.judge(id, epochs);
+            self.judge(id, epochs, now);
         }
         self.classify(id);
     }
 
     /// Has the guard judge a flow, `epochs` after it last did.
-    fn judge(&mut self, id: FlowId, epochs: u32) {
+    fn judge(&mut self, id: FlowId, epochs: u32, now: Time) {
         let hosts = self.host_hashes(id);
         let (flow, state) = (invariant!(self.flows.get_mut(id)), &self.state);
         let facts = Facts {
@@ -108,6 +109,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             epochs,
             age: state.clock.epoch.wrapping_sub(flow.born),
             rate: flow.rate,
+            waited: invariant!(flow.waited::<P>(now)),
             may_protect: state.config.guard,
         };
         let evicted = (self.guard).judge(&mut flow.guard, &facts, &state.load, state.clock.epoch);

@@ -190,7 +190,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             self.renew(id);
         }
         if is_due {
-            self.review(id);
+            self.review(id, arrival);
         }
         Some(id)
     }
@@ -250,8 +250,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         } else {
             invariant!(self.choose(now, rivals))
         };
-        if invariant!(self.flows.get(id)).stamp != self.state.clock.stamp {
-            self.review(id);
+        // The review may move the flow, but the turn was this class's.
+        let Flow { class, stamp, .. } = *invariant!(self.flows.get(id));
+        if stamp != self.state.clock.stamp {
+            self.review(id, now);
         }
         let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
         let mut packet: P = invariant!(state.pop(flow));
@@ -274,7 +276,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let size = packet.size();
         state.meters[flow.class as usize].count_sent(size, delay);
         flow.sent = flow.sent.wrapping_add(size);
-        self.order.charge(flow, turn, size, rivals);
+        self.order.charge(flow, (class, turn), size, rivals);
         if let Some(seat) = flow.guard.seat() {
             let others_wait = state.neighbours.take_passed() || turn != Turn::Alone;
             let contended = others_wait.then(|| state.neighbours.link_count(self.order.served));

@@ -81,6 +81,9 @@ pub enum Look {
 
 /// What the rest of the scheduler saw of a flow in the epoch.
 pub struct Pressure {
+    /// Whether nothing came for a whole epoch while its packets waited, as when a sender waits for
+    /// acknowledgements.
+    pub waits_for_us: bool,
     /// The bytes that it sends in an epoch, smoothed.
     pub rate: u32,
     /// Whether it wanted more than its part of the reserve, with no handover left.
@@ -147,7 +150,7 @@ impl Arrivals {
             Look::Flood
         } else if new_sizes >= FRAMES_PER_EPOCH {
             Look::Frames
-        } else if new_sizes == 0 && presses {
+        } else if (new_sizes == 0 && presses) || (pressure.waits_for_us && self.is_full()) {
             Look::Bulk
         } else {
             Look::Unclear

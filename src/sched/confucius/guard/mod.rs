@@ -66,6 +66,8 @@ pub(super) struct Facts {
     pub age: u32,
     /// Bytes sent in an epoch, smoothed.
     pub rate: u32,
+    /// The wait of its oldest packet.
+    pub waited: Ticks,
     /// Whether the guard is on.
     pub may_protect: bool,
 }
@@ -119,6 +121,7 @@ impl Guard {
         let usual = record.seat.map_or(0, |seat| self.reserve.most_usual(seat));
         let arrived = record.arrivals.bytes;
         let look = record.arrivals.close(&Pressure {
+            waits_for_us: facts.epochs > 1 && facts.waited > STALLED && record.seat.is_none(),
             rate: facts.rate,
             overdrawn: record.seat.is_some_and(overdrawn),
             flood_bytes: if link.ran_dry {

@@ -16,6 +16,8 @@ pub const LARGEST_ACK: u32 = 128;
 pub const MODEST_BYTES: u32 = 64 << 10;
 /// Smaller packets are not full on any link, so voice of one size is never bulk for queueing.
 pub const LEAST_FULL: u32 = 500;
+/// A wait in which a sender on its own clock would have sent more.
+pub const STALLED: Ticks = millis(100);
 /// A new flow is judged at once when it has queued this much, so that a call which starts on a
 /// busy link does not wait for the end of the epoch.
 pub const EARLY_BACKLOG: u32 = 8 << 10;

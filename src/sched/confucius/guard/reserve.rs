@@ -275,7 +275,9 @@ impl Reserve {
         (own.weight, own.seen) = (weight, epoch);
         own.handover.close_epoch(claim.rate, had_room, short);
         if had_room {
-            own.credit = own.depth();
+            // By weight, or a host would have a burst for each of its flows.
+            let burst = own.depth() / HOST_WEIGHT as i32 * i32::from(weight);
+            own.credit = own.credit.max(burst);
             self.funded.set(seat, true);
         }
     }

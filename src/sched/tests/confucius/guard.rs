@@ -209,12 +209,18 @@ fn transfers_over_udp_that_have_the_link_to_themselves_lose_their_trial() {
 
 #[test]
 fn a_crowd_of_transfers_does_not_take_turns_on_trial() {
-    let mut bench = Bench::new(Config::default());
-    bench.start(0, Datagrams(20)).host = 1;
-    bench.start_all(1..401, Datagrams(3));
-    bench.run(1000);
-    bench.run(1000);
-    assert_near(bench.share(0), 0.5, 0.1);
+    for crowd in [100, 400, 1000] {
+        let mut bench = Bench::new(Config {
+            buckets: 4096,
+            aqm: false,
+            ..Config::default()
+        });
+        bench.start_all(1..1 + crowd, Datagrams(3));
+        bench.start(0, Datagrams(20)).host = 1;
+        bench.run(1500);
+        bench.run(2000);
+        assert_near(bench.share(0), 0.5, 0.06);
+    }
 }
 
 #[test]
