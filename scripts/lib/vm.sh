@@ -30,7 +30,7 @@ boot() {
 	share_directories "$RUN/io" "$3"
 	QEMU+=(-nodefaults -no-user-config -display none -nic none -no-reboot -m "$MEMORY" -smp "$CPUS"
 		-kernel "$1" -initrd "$RUN/initramfs" -serial "file:${RUN//,/,,}/console"
-		-append "$APPEND loglevel=5 panic=-1 oops=panic nokaslr cryptomgr.notests"
+		-append "$APPEND ${KERNEL_OPTIONS:-} loglevel=5 panic=-1 oops=panic nokaslr cryptomgr.notests"
 		-chardev "stdio,id=stdin,signal=off")
 	# QEMU polls a descriptor for every queue of every possible port whenever the guest idles, which
 	# would take half of an experiment's time.
