@@ -54,13 +54,15 @@ fn resize(kind: &str, limit: i64, buckets: i64) -> Vec<u8> {
     )
 }
 
-/// Calls `attempt` with 1, 2, 3 and so on. It says whether that allocation was reached, and whether
-/// the qdisc was refused for want of memory. Returns how often it was.
-fn in_turn(what: &str, mut attempt: impl FnMut(u32) -> (bool, bool)) -> usize {
+/// Calls `attempt` with 1, 2, 3 and so on, each with runs of one to three failures. It says whether
+/// that allocation was reached, and whether the qdisc was refused for want of memory.
+/// Returns how often it was.
+fn in_turn(what: &str, mut attempt: impl FnMut(u32, u32) -> (bool, bool)) -> usize {
     // The kernel's own allocations vary from one attempt to the next, and so does the place of ours.
     let (mut refusals, mut missed) = (Vec::new(), 0);
-    for n in (1..).flat_map(|n| [n; 2]) {
-        let (injected, refused) = attempt(n);
+    let _fallback = fail_the_fallback_too();
+    for (n, run) in (1..).flat_map(|n| [1, 2, 3].map(|run| (n, run))) {
+        let (injected, refused) = attempt(n, run);
         missed = if injected { 0 } else { missed + 1 };
         if missed == 4 {
             break;
@@ -80,8 +82,8 @@ fn each_allocation_of_init_fails() {
         let ns = Ns::with(kind);
         let (netlink, _settings) = (Netlink::new(&ns, kind), spare_nothing());
         netlink.delete().unwrap();
-        let refused = in_turn(kind, |n| {
-            let (result, injected) = failing_nth(n, || netlink.add(&[]));
+        let refused = in_turn(kind, |n, run| {
+            let (result, injected) = failing_from_nth(n, run, || netlink.add(&[]));
             let exists = ns.qdiscs(DEV)[0].0["kind"] == kind;
             match &result {
                 Ok(()) => assert!(exists, "allocation {n}"),
@@ -112,9 +114,9 @@ fn each_allocation_of_a_default_qdisc_fails() {
     let ns = Ns::new();
     ns.ip(&format!("link add {DEV} up numtxqueues 1 type ifb"));
     let (netlink, _settings) = (Netlink::new(&ns, "pfifo"), spare_nothing());
-    let refused = in_turn("as the default", |n| {
+    let refused = in_turn("as the default", |n, run| {
         ns.tc(&format!("qdisc replace dev {DEV} root handle {OURS} pfifo"));
-        let (_, injected) = failing_nth(n, || netlink.delete());
+        let (_, injected) = failing_from_nth(n, run, || netlink.delete());
         let kind = ns.qdiscs(DEV).first().map(|qdisc| qdisc.0["kind"].clone());
         let kind = kind.as_ref().and_then(|kind| kind.as_str());
         assert!(
@@ -123,12 +125,13 @@ fn each_allocation_of_a_default_qdisc_fails() {
         );
         (injected, kind == Some("noqueue"))
     });
-    // One allocation, tried twice, is the kernel's own.
-    assert!(refused > 2, "no allocation of ours was reached");
+    // One allocation, tried three times, is the kernel's own.
+    assert!(refused > 3, "no allocation of ours was reached");
 }
 
-/// A large table survives one failure, because it falls back on vmalloc. With these, the failure
-/// of a large request is followed by that of the next small one, which is vmalloc's first.
+/// An allocation survives one failure: the `kernel` crate tries again, and then falls back on
+/// vmalloc. With these, the failure of one request is followed by that of every large one, and of
+/// the next few small ones.
 fn fail_the_fallback_too() -> [Vec<Setting>; 2] {
     let always = [
         ("task-filter", "Y"),
@@ -142,9 +145,9 @@ fn fail_the_fallback_too() -> [Vec<Setting>; 2] {
     })
 }
 
-/// The probabilities apply once the `n`th allocation has failed.
-fn failing_from_nth<T>(n: u32, action: impl FnOnce() -> T) -> (T, bool) {
-    write("/sys/kernel/debug/failslab/times", 1);
+/// The probabilities apply once the `n`th allocation has failed, to at most `run` small ones.
+fn failing_from_nth<T>(n: u32, run: u32, action: impl FnOnce() -> T) -> (T, bool) {
+    write("/sys/kernel/debug/failslab/times", run);
     let this_thread = File::create("/proc/thread-self/make-it-fail").unwrap();
     failing_nth(n, || {
         this_thread.write_at(b"1", 0).unwrap();
@@ -165,12 +168,11 @@ fn each_allocation_of_change_fails() {
             bench.add(1500, Pace::Off);
             bench.burst(id, 10);
         }
-        let _fallback = fail_the_fallback_too();
         let [small, large] = [16, 32768].map(|buckets| {
             let (request, old, new) = (resize(kind, 5000, buckets), [1000, 64], [5000, buckets]);
-            in_turn(&format!("{kind}, {buckets} buckets"), |n| {
+            in_turn(&format!("{kind}, {buckets} buckets"), |n, run| {
                 ns.change_kind(kind, "limit 1000 buckets 64");
-                let (result, injected) = failing_from_nth(n, || netlink.change(&request));
+                let (result, injected) = failing_from_nth(n, run, || netlink.change(&request));
                 let stats = ns.stats();
                 let now = ["limit", "buckets"].map(|key| stats.options()[key].as_i64().unwrap());
                 match result {
@@ -181,9 +183,7 @@ fn each_allocation_of_change_fails() {
                 (injected, is_ours(&result))
             })
         });
-        assert!(small >= 1, "no allocation of {kind} was reached");
-        // A small table can also fail on the way to a new slab, so the counts differ a little.
-        assert!(2 * large > small, "the large tables of {kind} did not fail");
+        assert!(small >= 1 && large >= 1, "a table of {kind} never failed");
         assert!(ns.stats().get("qlen") > 0, "the changes met no packets");
         ns.tc(&format!(
             "qdisc change dev {DEV} root handle 1: tbf rate 100mbit burst 32k limit 1m"

@@ -122,12 +122,12 @@ fn every_drop_has_a_reason() {
         output(Command::new("mount").args(["-t", "tracefs", "none", TRACING]));
     }
     for (kind, aqm) in [
-        ("confucius", "noecn rtt 1ms"),
-        ("csaqm", "threshold 50ms maxdelay 10s"),
+        ("confucius", "limit 100 noecn rtt 1ms"),
+        ("csaqm", "limit 4 threshold 50ms maxdelay 10s"),
     ] {
         let ns = Ns::with_device();
         ns.tc(&format!(
-            "qdisc add dev {DEV} root handle {OURS} {kind} bandwidth 200kbit limit 100 {aqm}"
+            "qdisc add dev {DEV} root handle {OURS} {kind} bandwidth 200kbit {aqm}"
         ));
         let socket = ns.udp(0);
         write(&format!("{TRACING}/trace"), "");
@@ -135,7 +135,14 @@ fn every_drop_has_a_reason() {
         for _ in 0..300 {
             socket.send_to(&[0; 1000], FAR_AWAY).unwrap();
         }
-        ns.change_kind(kind, "limit 50");
+        ns.change_kind(
+            kind,
+            if kind == "csaqm" {
+                "limit 2"
+            } else {
+                "limit 50"
+            },
+        );
         eventually("the queue drained", || ns.stats().get("qlen") == 0);
         drop(tracing);
 
