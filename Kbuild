@@ -20,7 +20,7 @@ rustflags-y += -Aclippy::incompatible_msrv
 ifdef CONFUCIUS_TESTING
 obj-m += sch_stopwatch.o sch_wrong.o
 sch_wrong-y := src/qdisc/tests/wrong.o $(WRAPPER:%=src/qdisc/%.o)
-sch_stopwatch-y := src/qdisc/stopwatch.o
+sch_stopwatch-y := src/qdisc/tests/stopwatch.o
 endif
 
 # CONFIG_RUST is not enough: the kernel's crates must come with its headers, and only the compiler

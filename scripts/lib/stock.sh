@@ -37,6 +37,8 @@ build_for_stock() {
 	if ! {
 		stock_make "$1" -C "$1" -f packaging/install.mk -j"$(nproc)" KDIR="$kernel/headers" DESTDIR="$files" CORE_CACHE="$CACHE/core" \
 			MODULE_DIR="/usr/lib/modules/${modules##*/}/updates" install-modules &&
+			stock_make "$1" -C "$kernel/headers" M="$1/src/qdisc/tests" modules &&
+			cp "$1/src/qdisc/tests/sch_stopwatch.ko" "$files/usr/lib/modules/${modules##*/}" &&
 			RELEASE=bookworm stock_make "$1" -C "$1" -f packaging/install.mk DESTDIR="$files" TC_DIR="/usr/lib/$TRIPLET/tc" install-plugins
 	} >"$1/out/build.log" 2>&1 </dev/null; then
 		tail -n 60 "$1/out/build.log" >&2

@@ -8,7 +8,7 @@ KERNEL_TROUBLE="$KERNEL_PANIC|WARNING:|BUG:|Oops|UBSAN:|general protection|INFO:
 KERNEL_TROUBLE+='|rust_kernel: panicked|unregister_netdevice: waiting|suspected memory leak'
 
 # The options of scripts/vm, which a caller of `boot` may change.
-VIRTUAL_TIME=0 TIMEOUT=3600 MEMORY=2G CPUS=1 RW_DIRS=() TAPS=()
+VIRTUAL_TIME=0 TIMEOUT=3600 MEMORY=2G CPUS=1 RW_DIRS=() TAPS=() LINES_FILE=''
 
 # boot KERNEL BASE ROOT FILES COMMAND...: runs the command, or a shell, on the image KERNEL, and exits.
 # BASE/lib/modules holds that kernel's modules, ROOT is the guest's root, and the directory FILES is
@@ -36,6 +36,7 @@ boot() {
 	# would take half of an experiment's time.
 	plug virtio-serial-pci,max_ports=2
 	plug_taps
+	[ -z "$LINES_FILE" ] || count_lines
 
 	if [ $# = 4 ]; then
 		touch "$RUN/io/terminal"
@@ -47,6 +48,13 @@ boot() {
 	[ -s "$RUN/io/status" ] && status=$(<"$RUN/io/status")
 	judge_guest "$RUN/console" "$status"
 	exit
+}
+
+# count_lines: has QEMU count cache lines into LINES_FILE.
+count_lines() {
+	[ "$DEB_ARCH" = amd64 ] || die "cache lines can be counted only on x86"
+	quietly "building QEMU's plugin" gcc -O2 -shared -fPIC -o "$RUN/lines.so" "$ROOT/src/qdisc/tests/lines.c"
+	QEMU+=(-plugin "${RUN//,/,,}/lines.so,file=${LINES_FILE//,/,,}")
 }
 
 # supervise COMMAND...: runs the emulator for at most TIMEOUT, and passes the guest's output on.
@@ -106,9 +114,10 @@ kvm_works() {
 }
 
 # choose_machine KERNEL: sets QEMU, a command line with no device PLUGGED yet, and APPEND, the kernel's.
+# In virtual time, an instruction takes 2 to the power of SHIFT nanoseconds.
 choose_machine() {
-	local package shift=0
-	PLUGGED=0
+	local package
+	PLUGGED=0 SHIFT=0
 	case $DEB_ARCH in
 	amd64)
 		package=x86 APPEND="console=ttyS0 no_timer_check tsc=reliable nohpet"
@@ -129,12 +138,12 @@ choose_machine() {
 		QEMU=(qemu-system-mipsel -M malta -cpu 24Kf -rtc clock=vm)
 		# The kernel times the processor by polling that clock for two seconds: 8 ns an instruction
 		# keeps this short.
-		shift=3
+		SHIFT=3
 		;;
 	esac
 	need_packages "qemu-system-$package" cpio kmod
 	if [ "$VIRTUAL_TIME" = 1 ]; then
-		QEMU+=(-icount "shift=$shift,sleep=off")
+		QEMU+=(-icount "shift=$SHIFT,sleep=off")
 	elif [ "$DEB_ARCH" = amd64 ] && kvm_works "$1"; then
 		QEMU=(qemu-system-x86_64 -enable-kvm -cpu host)
 	fi
@@ -156,7 +165,8 @@ make_initramfs() {
 
 # write_command COMMAND...: prints the script that the guest runs.
 write_command() {
-	printf 'export %q\n' CONFUCIUS_VM=1 "CONFUCIUS_CACHE=$CACHE" "PATH=$PATH" "HOME=$HOME" "TERM=${TERM:-dumb}"
+	printf 'export %q\n' CONFUCIUS_VM=1 "CONFUCIUS_INSTRUCTION_NS=$((1 << SHIFT))" "CONFUCIUS_CACHE=$CACHE" \
+		"PATH=$PATH" "HOME=$HOME" "TERM=${TERM:-dumb}"
 	printf 'cd %q || exit 125\nexec' "$(pwd -P)"
 	printf ' %q' "${@:-bash}"
 	echo

@@ -80,6 +80,7 @@ pub fn run(args: &Args) -> Result<bool> {
             resume: false,
             fresh: true,
             kernel: Some(args.kernel.clone()),
+            count_lines: false,
         },
     };
     let runs = plan(args)?;

@@ -46,4 +46,5 @@ impl Case {
 pub struct Job {
     pub case: Case,
     pub qdisc: String,
+    pub counts_lines: bool,
 }

@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! One measurement, in a guest where a nanosecond is an instruction.
+//! One measurement, in a guest whose clock counts instructions.
 //!
 //! ```text
 //! pktgen --> [ stopwatch [ the qdisc ] ] --> dummy device
 //! ```
 
 use std::fs;
+use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::case::{Case, Job, Load, Traffic};
 use crate::net::{Namespace, Pktgen, Tc};
 use crate::results::Measurement;
-use crate::results::metric::{LONGEST_DEQUEUE, LONGEST_ENQUEUE, PER_PACKET};
+use crate::results::metric::{CODE_LINES, DATA_LINES, LONGEST_DEQUEUE, LONGEST_ENQUEUE, PER_PACKET};
 
 const DEVICE: &str = "wan";
 
@@ -108,17 +109,21 @@ fn measure_running(job: &Job, sender: &Pktgen) -> Result<Measurement> {
         sender.set(&format!("delay {GENTLE_GAP_NS}"))?;
         wait_for_packets(1000)?;
     }
+    let instruction_ns: f64 = std::env::var("CONFUCIUS_INSTRUCTION_NS")?.parse()?;
+    let packet_ns = (end - start).as_nanos() as f64 / (after - before) as f64;
     let mut cost = Measurement::default();
-    cost.set(
-        PER_PACKET,
-        (end - start).as_nanos() as f64 / (after - before) as f64,
-    );
-    cost.set(LONGEST_ENQUEUE, get("longest_enqueue")? as f64);
-    cost.set(LONGEST_DEQUEUE, get("longest_dequeue")? as f64);
+    for (metric, ns) in [
+        (PER_PACKET, packet_ns),
+        (LONGEST_ENQUEUE, get("longest_enqueue")? as f64),
+        (LONGEST_DEQUEUE, get("longest_dequeue")? as f64),
+    ] {
+        cost.set(metric, ns / instruction_ns);
+    }
     Ok(cost)
 }
 
-pub fn measure(job: &Job) -> Result<Measurement> {
+/// If the emulator counts cache lines, it writes them to `lines` when the stopwatch is deleted.
+pub fn measure(job: &Job, lines: &Path) -> Result<Measurement> {
     let namespace = Namespace::new()?;
     namespace.ip(&format!("link add {DEVICE} up type dummy"))?;
     let mut tc = Tc::new(&namespace)?;
@@ -148,5 +153,12 @@ pub fn measure(job: &Job) -> Result<Measurement> {
     sender.stop()?;
     // Now, rather than in the background during the next measurement.
     tc.run(&format!("qdisc del dev {DEVICE} root"))?;
-    cost
+    let mut cost = cost?;
+    if job.counts_lines {
+        let counts = fs::read_to_string(lines).context("the emulator counted no cache lines")?;
+        for (metric, count) in [DATA_LINES, CODE_LINES].into_iter().zip(counts.split(' ')) {
+            cost.set(metric, count.trim().parse()?);
+        }
+    }
+    Ok(cost)
 }

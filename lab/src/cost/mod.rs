@@ -64,6 +64,9 @@ pub struct Args {
     #[arg(long, value_name = "BYTES", default_value_t = 600)]
     #[arg(value_parser = clap::value_parser!(u32).range(60..=1514))]
     size: u32,
+    /// Also count the cache lines that a packet touches, which is slow (x86 only)
+    #[arg(long)]
+    cache_lines: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -90,7 +93,7 @@ impl Args {
 
 /// Makes runs, inside the test VM.
 pub fn work(desk: &Path) -> Result<()> {
-    runner::work(desk, |job: Job| measure::measure(&job))
+    runner::work(desk, |job: Job| measure::measure(&job, &runner::lines_file(desk)))
 }
 
 /// Gives whether every run finished.
@@ -108,10 +111,12 @@ pub fn run(args: &Args) -> Result<bool> {
             job: Job {
                 case,
                 qdisc: qdisc.into(),
+                counts_lines: args.cache_lines,
             },
         })
     });
     let mut options = args.driver.clone();
+    options.runner.count_lines = args.cache_lines;
     if options.runner.resume {
         // Resuming keeps the peers' figures, and measures ours again, since the module may have changed.
         let ours = qdiscs.iter().filter(|qdisc| qdisc.starts_with("confucius"));

@@ -5,7 +5,7 @@ use indexmap::IndexSet;
 
 use crate::report::summary::{by_labels, group};
 use crate::report::{markdown, with_failures};
-use crate::results::metric::{ABOVE_PFIFO, LONGEST_DEQUEUE, LONGEST_ENQUEUE};
+use crate::results::metric::{ABOVE_PFIFO, CODE_LINES, DATA_LINES, LONGEST_DEQUEUE, LONGEST_ENQUEUE};
 use crate::results::{Results, Run};
 
 const LABELS: [&str; 3] = ["load", "traffic", "flows"];
@@ -34,16 +34,26 @@ fn cell(qdisc: &str, same_case: &[&Run]) -> Option<String> {
     )
 }
 
-pub fn tables(results: &Results) -> String {
-    let runs = Vec::from_iter(&results.runs);
+fn lines_cell(qdisc: &str, same_case: &[&Run]) -> Option<String> {
+    let run = same_case.iter().find(|run| run.qdisc == qdisc)?;
+    let (data, code) = (run.get(DATA_LINES)?, run.get(CODE_LINES)?);
+    Some(format!("{data:.0}, {code:.0}"))
+}
+
+/// A row for each case, and a column for each qdisc.
+fn grid(runs: &[&Run], cell: fn(&str, &[&Run]) -> Option<String>) -> String {
     let qdiscs: IndexSet<&str> = runs.iter().map(|run| run.qdisc.as_str()).collect();
     let names = qdiscs.iter().map(|&qdisc| qdisc.into());
     let header = [LABELS.join(", ")].into_iter().chain(names).collect();
-    let means = by_labels(&runs, &LABELS).into_iter().map(|(case, runs)| {
+    let rows = by_labels(runs, &LABELS).into_iter().map(|(case, runs)| {
         let cells = (qdiscs.iter()).map(|qdisc| cell(qdisc, &runs).unwrap_or("-".into()));
         [case].into_iter().chain(cells).collect()
     });
+    markdown(header, rows)
+}
 
+pub fn tables(results: &Results) -> String {
+    let runs = Vec::from_iter(&results.runs);
     let by_qdisc = group(&runs, |run| Some(&run.qdisc));
     let longest = by_qdisc.into_iter().map(|(qdisc, runs)| {
         let mut line = vec![qdisc.clone()];
@@ -57,13 +67,17 @@ pub fn tables(results: &Results) -> String {
         line
     });
     let calls = ["qdisc", "enqueue", "when", "dequeue", "when"].map(String::from);
-    let parts = vec![
+    let mut parts = vec![
         "Instructions per packet above pfifo (ratios are to fq_codel, or with a shaper to cake):"
             .into(),
-        markdown(header, means),
+        grid(&runs, cell),
         "Instructions in the longest single call:".into(),
         markdown(calls.into(), longest),
     ];
+    if runs.iter().any(|run| run.get(DATA_LINES).is_some()) {
+        parts.push("Cache lines of data, and of code, that a packet touches:".into());
+        parts.push(grid(&runs, lines_cell));
+    }
     with_failures(parts, results)
 }
 

@@ -36,6 +36,9 @@ impl<'a> Pktgen<'a> {
             senders: Vec::new(),
             starter: None,
         };
+        if !fs::exists(DIRECTORY)? {
+            namespace.run("modprobe", &["pktgen"], "")?;
+        }
         for cpu in 0..cpus.min(thread::available_parallelism()?.get()) {
             let (thread, sender) = (format!("kpktgend_{cpu}"), format!("{device}@{cpu}"));
             pktgen.write(&thread, &format!("rem_device_all; add_device {sender}"))?;

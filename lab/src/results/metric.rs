@@ -69,6 +69,9 @@ metrics! {
     PER_PACKET = "per_packet", "cost of the path", "instructions", Lower;
     LONGEST_ENQUEUE = "longest_enqueue", "longest enqueue", "instructions", Lower;
     LONGEST_DEQUEUE = "longest_dequeue", "longest dequeue", "instructions", Lower;
+    /// The cache lines of 64 bytes that one enqueue and one dequeue touch.
+    DATA_LINES = "data_lines", "data touched", "cache lines", Lower;
+    CODE_LINES = "code_lines", "code touched", "cache lines", Lower;
     /// As Chromium counts them: a gap between frames of three times the usual, and 150 ms more.
     FREEZES = "freezes", "freezes", "", Lower;
     FROZEN = "frozen_ms", "time frozen", "ms", Lower;

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Runner, directory_of, finish, names};
+use super::{Runner, directory_of, finish, lines_file, names};
 
 /// A guest that spends longer on one job has hung.
 const PATIENCE: Duration = Duration::from_secs(20 * 60);
@@ -45,6 +45,9 @@ impl Guest {
             command.arg(checkout.join("scripts/vm"));
             if let Some(kernel) = &runner.options.kernel {
                 command.args(["--kernel", kernel]);
+            }
+            if runner.options.count_lines {
+                command.arg("--count-lines").arg(lines_file(&desk));
             }
             command.args(["--virtual-time", "--timeout", WEEK, "--rw"]);
             command.arg(shared).arg("--");

@@ -47,6 +47,9 @@ pub struct Options {
     /// Boot one of Debian's stock kernels, as `scripts/vm --kernel` does
     #[arg(long, value_name = "NAME")]
     pub kernel: Option<String>,
+    /// Whether the emulator counts cache lines, into [`lines_file`].
+    #[arg(skip)]
+    pub count_lines: bool,
 }
 
 pub struct Runner<'a> {
@@ -120,7 +123,8 @@ impl Runner<'_> {
     fn drain(&self, queue: &Path, total: usize) -> Result<()> {
         // A copy is visible to the guests wherever the original is, and survives a rebuild.
         let program = queue.join("lab");
-        fs::copy("/proc/self/exe", &program)?;
+        let foreign = std::env::var_os("CONFUCIUS_GUEST_LAB");
+        fs::copy(foreign.unwrap_or("/proc/self/exe".into()), &program)?;
         let mut progress = Progress::new(total);
         let mut guests: Vec<Guest> = Vec::new();
         let mut boots = 0;
@@ -157,6 +161,11 @@ impl Runner<'_> {
 /// The [`Runner::directory`] that a guest's desk lies in.
 pub fn directory_of(desk: &Path) -> Result<&Path> {
     desk.ancestors().nth(2).context("a queue has a parent")
+}
+
+/// Where the emulator of the guest with this desk writes its count of cache lines.
+pub fn lines_file(desk: &Path) -> PathBuf {
+    desk.with_extension("lines")
 }
 
 fn names(directory: &Path) -> Result<Vec<String>> {

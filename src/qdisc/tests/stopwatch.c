@@ -8,6 +8,14 @@
 #include <linux/module.h>
 #include <net/pkt_sched.h>
 
+#include "marks.h"
+
+#ifdef CONFIG_X86
+#define mark(what) asm volatile(".ascii " __stringify(MARK_PREFIX) "; .byte %c0" : : "i"(what) : "memory")
+#else
+#define mark(what) do { } while (0)
+#endif
+
 static unsigned int hold;
 module_param(hold, uint, 0644);
 MODULE_PARM_DESC(hold, "Packets to leave in the child");
@@ -51,7 +59,9 @@ static int stopwatch_enqueue(struct sk_buff *skb, struct Qdisc *sch, struct sk_b
 
 	local_irq_save(flags);
 	start = ktime_get_ns();
+	mark(MARK_ENQUEUE);
 	verdict = watch->child->enqueue(skb, watch->child, to_free);
+	mark(MARK_RETURN);
 	record(watch, &longest_enqueue, start);
 	local_irq_restore(flags);
 
@@ -78,7 +88,9 @@ static struct sk_buff *stopwatch_dequeue(struct Qdisc *sch)
 
 	local_irq_save(flags);
 	start = ktime_get_ns();
+	mark(MARK_DEQUEUE);
 	skb = watch->child->dequeue(watch->child);
+	mark(MARK_RETURN);
 	record(watch, &longest_dequeue, start);
 	local_irq_restore(flags);
 
@@ -121,6 +133,7 @@ static void stopwatch_reset(struct Qdisc *sch)
 static void stopwatch_destroy(struct Qdisc *sch)
 {
 	qdisc_put(stopwatch_leaf(sch, ONLY_CLASS));
+	mark(MARK_REPORT);
 }
 
 static int stopwatch_graft(struct Qdisc *sch, unsigned long class, struct Qdisc *new,

@@ -13,3 +13,15 @@ cross_cargo() {
 
 # need_cross TRIPLET ARCH
 need_cross() { need_packages cargo-web rustc-web rust-web-src "gcc-$1" "libc6-dev-$2-cross"; }
+
+# cross_lab: prints the path of the lab for the processor of the kernel that describe_stock named.
+cross_lab() {
+	local target=${TRIPLET/-/-unknown-}
+	target=${target/#arm-/armv7-}
+	need_cross "$TRIPLET" "$DEB_ARCH"
+	say "Building the lab for $DEB_ARCH"
+	# The libraries take most of the compiler's time, and little of the guest's.
+	quietly "building the lab" cross_cargo "$TRIPLET" "$target" build --locked --manifest-path "$ROOT/lab/Cargo.toml" \
+		--bin lab --config 'profile.dev.package."*".opt-level=0' --config profile.dev.debug-assertions=false
+	echo "$CACHE/cross/$target/debug/lab"
+}
