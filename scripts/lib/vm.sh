@@ -54,7 +54,7 @@ boot() {
 count_lines() {
 	[ "$DEB_ARCH" = amd64 ] || die "cache lines can be counted only on x86"
 	quietly "building QEMU's plugin" gcc -O2 -shared -fPIC -o "$RUN/lines.so" "$ROOT/src/qdisc/tests/lines.c"
-	QEMU+=(-plugin "${RUN//,/,,}/lines.so,file=${LINES_FILE//,/,,}")
+	QEMU+=(-plugin "${RUN//,/,,}/lines.so,out=${LINES_FILE//,/,,}")
 }
 
 # supervise COMMAND...: runs the emulator for at most TIMEOUT, and passes the guest's output on.

@@ -2,7 +2,7 @@
 /*
  * A QEMU plugin for `scripts/lab cost --cache-lines`. It counts the cache lines of data and of code
  * that an x86 guest touches between the marks of stopwatch.c, from one enqueue to the next. When the
- * stopwatch is deleted, it writes the means over the last packets to the file that `file=` names.
+ * stopwatch is deleted, it writes the means over the last packets to the file that `out=` names.
  */
 #include <stdint.h>
 #include <stdio.h>
@@ -126,7 +126,7 @@ static void translated(uint64_t id, struct block *block)
 
 int qemu_plugin_install(uint64_t id, const void *info, int count, char **arguments)
 {
-	if (count != 1 || sscanf(arguments[0], "file=%4095[^\n]", file) != 1)
+	if (count != 1 || sscanf(arguments[0], "out=%4095[^\n]", file) != 1)
 		return -1;
 	qemu_plugin_register_vcpu_tb_trans_cb(id, translated);
 	return 0;
