@@ -50,6 +50,14 @@ fn growth(from: Held, to: Held) -> (c_int, c_int) {
     )
 }
 
+/// What we keep in a qdisc's private area.
+#[inline(always)]
+fn anchor(sch: *mut Sch) -> *mut bindings::rq_anchor {
+    // SAFETY: It is a constant.
+    let offset = unsafe { bindings::rq_anchor_offset };
+    sch.wrapping_byte_add(offset as usize).cast()
+}
+
 /// The state of a qdisc, unless its `init` failed or it was retired.
 ///
 /// # Safety
@@ -58,12 +66,7 @@ fn growth(from: Held, to: Held) -> (c_int, c_int) {
 #[inline(always)]
 unsafe fn instance<'a, Q>(sch: *mut Sch) -> Option<&'a mut Instance<Q>> {
     // SAFETY: The pointer is null, or was set by `init` to an instance that lives until `free`.
-    unsafe {
-        (*bindings::rq_anchor(sch))
-            .state
-            .cast::<Instance<Q>>()
-            .as_mut()
-    }
+    unsafe { (*anchor(sch)).state.cast::<Instance<Q>>().as_mut() }
 }
 
 /// Drops the state of a qdisc, and with it any packets that are still in its queues.
@@ -76,7 +79,7 @@ unsafe fn instance<'a, Q>(sch: *mut Sch) -> Option<&'a mut Instance<Q>> {
 unsafe fn free<Q>(sch: *mut Sch) {
     // SAFETY: The pointer is null, or came from `into_raw` in `init` and is not used again.
     unsafe {
-        let state = core::mem::replace(&mut (*bindings::rq_anchor(sch)).state, ptr::null_mut());
+        let state = core::mem::replace(&mut (*anchor(sch)).state, ptr::null_mut());
         if !state.is_null() {
             drop(KVBox::from_raw(state.cast::<Instance<Q>>()));
         }
@@ -158,7 +161,7 @@ unsafe extern "C" fn enqueue<Q: Qdisc>(
     // SAFETY: The private area lives as long as the qdisc. Filters come and go without the lock,
     // so this is only a hint, which `filter` checks.
     let (state, has_filters) = unsafe {
-        let anchor = bindings::rq_anchor(sch);
+        let anchor = anchor(sch);
         (
             (*anchor).state,
             !(&raw const (*anchor).filters).read_volatile().is_null(),
@@ -188,6 +191,9 @@ unsafe extern "C" fn enqueue<Q: Qdisc>(
     let (packets, bytes) = growth(before, *held);
     // SAFETY: The kernel holds the lock.
     let was = unsafe { bindings::rq_grow(sch, packets, bytes) };
+    if (packets, bytes, congested) == (1, size, false) {
+        return NET_XMIT_SUCCESS;
+    }
 
     // A parent activates our class on success alone. So a queue that was empty and is not must
     // succeed, and one that ends up empty must not. Nor may one that drops all but one packet: the
@@ -315,9 +321,7 @@ unsafe extern "C" fn init<Q: Qdisc>(
         let created = parse::<Q>(sch, &mut settings, options, extack)
             .and_then(|()| create::<Q>(&settings, &KernelMemory::new()));
         match created {
-            Ok(Owned(instance)) => {
-                (*bindings::rq_anchor(sch)).state = KVBox::into_raw(instance).cast()
-            }
+            Ok(Owned(instance)) => (*anchor(sch)).state = KVBox::into_raw(instance).cast(),
             Err(error) => return error.report(extack),
         }
         if Q::TAKES_FILTERS {

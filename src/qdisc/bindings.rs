@@ -483,7 +483,7 @@ extern "C" {
     pub fn rq_random() -> __u32;
 }
 extern "C" {
-    pub fn rq_anchor(sch: *mut Qdisc) -> *mut rq_anchor;
+    pub static rq_anchor_offset: __u32;
 }
 extern "C" {
     pub fn rq_mtu(sch: *mut Qdisc) -> __u32;

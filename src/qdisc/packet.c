@@ -48,18 +48,22 @@ static bool is_ip(__be16 protocol)
 	return protocol == htons(ETH_P_IP) || protocol == htons(ETH_P_IPV6);
 }
 
+/* For a packet that is short, is not IP, or has its header in fragments. */
+static noinline void gather_header(const struct sk_buff *skb, struct rq_header *header)
+{
+	header->start = header->copy;
+	header->len = rq_skb_peek(skb, header->copy, RQ_HEADER_BYTES);
+}
+
 void rq_skb_header(const struct sk_buff *skb, struct rq_header *header)
 {
 	int offset = skb_network_offset(skb);
 
 	header->hash = brought_hash(skb);
-	header->len = 0;
-	if (!is_ip(skb->protocol) || offset < 0 || offset >= skb->len)
-		return;
-	header->len = min_t(u32, skb->len - offset, RQ_HEADER_BYTES);
-	header->start = skb_header_pointer(skb, offset, header->len, header->copy);
-	if (!header->start)
-		header->len = 0;
+	if (!is_ip(skb->protocol) || offset < 0 || offset + RQ_HEADER_BYTES > skb_headlen(skb))
+		return gather_header(skb, header);
+	header->start = skb->data + offset;
+	header->len = RQ_HEADER_BYTES;
 }
 
 /* Copies up to `len` bytes from the IP header on, and returns how many. */

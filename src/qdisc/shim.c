@@ -171,10 +171,7 @@ __u32 rq_random(void)
 
 /* The qdisc */
 
-struct rq_anchor *rq_anchor(struct Qdisc *sch)
-{
-	return &private(sch)->anchor;
-}
+const __u32 rq_anchor_offset = offsetof(struct Qdisc, privdata) + offsetof(struct rq_private, anchor);
 
 __u32 rq_mtu(struct Qdisc *sch)
 {

@@ -122,7 +122,8 @@ __u64 rq_now(void);
 __u32 rq_random(void);
 
 /* The qdisc. */
-struct rq_anchor *rq_anchor(struct Qdisc *sch);
+/* Where a qdisc has its anchor. A call to find it would cost every packet ten instructions. */
+extern const __u32 rq_anchor_offset;
 __u32 rq_mtu(struct Qdisc *sch);
 void rq_lock(struct Qdisc *sch);
 void rq_unlock(struct Qdisc *sch);

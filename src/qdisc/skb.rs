@@ -62,14 +62,11 @@ impl Skb {
     pub(crate) fn with_header<R>(&self, read: impl FnOnce(&[u8], u32) -> R) -> R {
         let mut header = MaybeUninit::<rq_header>::uninit();
         let header = header.as_mut_ptr();
-        // SAFETY: The packet is valid. The call sets `hash` and `len`, and unless that is 0, points
-        // `start` at as many bytes of the packet or of `header`. Both outlive `read`.
+        // SAFETY: The packet is valid. The call sets `hash` and `len`, and points `start` at as
+        // many bytes of the packet or of `header`. Both outlive `read`.
         let (bytes, hash) = unsafe {
             bindings::rq_skb_header(self.raw(), header);
-            let bytes = match (*header).len {
-                0 => &[],
-                len => core::slice::from_raw_parts((*header).start, len as usize),
-            };
+            let bytes = core::slice::from_raw_parts((*header).start, (*header).len as usize);
             (bytes, (*header).hash)
         };
         read(bytes, hash)
@@ -99,12 +96,20 @@ impl Skb {
     /// left out, since a socket changes it after a timeout, which would reorder the flow.
     #[inline(always)]
     pub(crate) fn flow_hash(&self, hasher: &Hasher) -> u32 {
-        let known = self.with_header(|header, brought| {
-            let ends = Endpoints::parse(header)?;
-            Some(hasher.flow(&ends) ^ if ends.protocol == TCP { 0 } else { brought })
-        });
-        // SAFETY: The packet is valid and ours.
-        known.unwrap_or_else(|| hasher.rekey(unsafe { bindings::rq_skb_hash(self.raw()) }))
+        self.with_header(|header, brought| match Endpoints::parse_ipv4(header) {
+            Some(ends) => mix(hasher, &ends, brought),
+            None => self.other_flow_hash(hasher, header, brought),
+        })
+    }
+
+    /// Kept apart, because IPv6's addresses would cost every other packet registers.
+    #[inline(never)]
+    fn other_flow_hash(&self, hasher: &Hasher, header: &[u8], brought: u32) -> u32 {
+        match Endpoints::parse_ipv6(header) {
+            Some(ends) => mix(hasher, &ends, brought),
+            // SAFETY: The packet is valid and ours.
+            None => hasher.rekey(unsafe { bindings::rq_skb_hash(self.raw()) }),
+        }
     }
 
     /// The flow that a filter has put it in, or 0.
@@ -158,6 +163,11 @@ impl Skb {
         // SAFETY: The packet is valid and ours.
         unsafe { bindings::rq_skb_clear_dscp(self.raw()) }
     }
+}
+
+#[inline(always)]
+fn mix(hasher: &Hasher, ends: &Endpoints, brought: u32) -> u32 {
+    hasher.flow(ends) ^ if ends.protocol == TCP { 0 } else { brought }
 }
 
 impl Packet for Skb {

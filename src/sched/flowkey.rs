@@ -42,19 +42,35 @@ impl Endpoints {
     /// Reads an IP packet that is whole, has no options, and carries TCP or UDP.
     #[inline(always)]
     pub fn parse(header: &[u8]) -> Option<Self> {
-        let (ip_version, protocol, src, dst, ports) = match *header {
-            [0x45, _, _, _, _, _, flags, 0, _, protocol, ..] if flags & 0x3f == 0 => {
-                let ports = word(header, 20)?;
-                let address = |at| Some([word(header, at)?, 0, 0, 0]);
-                (4, protocol, address(12)?, address(16)?, ports)
-            }
-            [0x60..=0x6f, _, _, _, _, _, protocol, ..] => {
-                let ports = word(header, 40)?;
-                let address = |at| ipv6_address(header, at);
-                (6, protocol, address(8)?, address(24)?, ports)
-            }
-            _ => return None,
-        };
+        Self::parse_ipv4(header).or_else(|| Self::parse_ipv6(header))
+    }
+
+    /// As `parse`, for IPv4 alone.
+    #[inline(always)]
+    pub fn parse_ipv4(header: &[u8]) -> Option<Self> {
+        let header: &[u8; 24] = header.first_chunk()?;
+        let is_fragment = u16::from_be_bytes([header[6], header[7]]) & 0x3fff != 0;
+        if header[0] != 0x45 || is_fragment {
+            return None;
+        }
+        let address = |at| Some([word(header, at)?, 0, 0, 0]);
+        let addresses = [address(12)?, address(16)?];
+        Self::of(4, header[9], addresses, word(header, 20)?)
+    }
+
+    /// As `parse`, for IPv6 alone.
+    #[inline(always)]
+    pub fn parse_ipv6(header: &[u8]) -> Option<Self> {
+        let header: &[u8; 44] = header.first_chunk()?;
+        if header[0] >> 4 != 6 {
+            return None;
+        }
+        let addresses = [ipv6_address(header, 8)?, ipv6_address(header, 24)?];
+        Self::of(6, header[6], addresses, word(header, 40)?)
+    }
+
+    #[inline(always)]
+    fn of(ip_version: u8, protocol: u8, [src, dst]: [[u32; 4]; 2], ports: u32) -> Option<Self> {
         let ports = u32::from_be(ports);
         (protocol == TCP || protocol == UDP).then_some(Self {
             src,

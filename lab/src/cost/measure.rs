@@ -15,7 +15,9 @@ use anyhow::{Context, Result, bail, ensure};
 use super::case::{Case, Job, Load, Traffic};
 use crate::net::{Namespace, Pktgen, Tc};
 use crate::results::Measurement;
-use crate::results::metric::{CODE_LINES, DATA_LINES, LONGEST_DEQUEUE, LONGEST_ENQUEUE, PER_PACKET};
+use crate::results::metric::{
+    CODE_LINES, DATA_LINES, LONGEST_DEQUEUE, LONGEST_ENQUEUE, PER_PACKET,
+};
 
 const DEVICE: &str = "wan";
 

@@ -93,7 +93,9 @@ impl Args {
 
 /// Makes runs, inside the test VM.
 pub fn work(desk: &Path) -> Result<()> {
-    runner::work(desk, |job: Job| measure::measure(&job, &runner::lines_file(desk)))
+    runner::work(desk, |job: Job| {
+        measure::measure(&job, &runner::lines_file(desk))
+    })
 }
 
 /// Gives whether every run finished.

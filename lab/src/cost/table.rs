@@ -5,7 +5,9 @@ use indexmap::IndexSet;
 
 use crate::report::summary::{by_labels, group};
 use crate::report::{markdown, with_failures};
-use crate::results::metric::{ABOVE_PFIFO, CODE_LINES, DATA_LINES, LONGEST_DEQUEUE, LONGEST_ENQUEUE};
+use crate::results::metric::{
+    ABOVE_PFIFO, CODE_LINES, DATA_LINES, LONGEST_DEQUEUE, LONGEST_ENQUEUE,
+};
 use crate::results::{Results, Run};
 
 const LABELS: [&str; 3] = ["load", "traffic", "flows"];

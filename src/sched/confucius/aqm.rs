@@ -25,6 +25,10 @@ const YOUNG_QUEUE: u32 = 24 << 10;
 /// Epochs after which a flow is not spared so. On a slow link, an endless upload stays young.
 const YOUNG_AGE: u32 = 40;
 
+/// The packets that are left to a flow that has the link to itself. On a slow link they take longer
+/// than the target, but with fewer the link would idle after each signal.
+pub(super) const LONE_PACKETS: u32 = 3;
+
 /// A scalable sender's packet is marked only with this many of its own behind it. Fewer are what
 /// turn-taking, or a slow link, leaves in any queue.
 const SHALLOW_PACKETS: u32 = 2;
@@ -64,12 +68,14 @@ impl Timing {
         }
     }
 
-    /// The bytes that a flow of `age` epochs may hold unsignalled, when its packets wait for `delay`.
-    pub(super) fn tolerated(&self, is_young: bool, age: u32, delay: Ticks, quantum: u32) -> u32 {
-        match is_young && age < YOUNG_AGE {
+    /// The bytes that a young flow of `age` epochs may hold unsignalled, when its packets wait for
+    /// `delay`.
+    #[inline(always)]
+    pub(super) fn tolerated(&self, age: u32, delay: Ticks, quantum: u32) -> u32 {
+        match age < YOUNG_AGE {
             true if delay < self.lenient => YOUNG_QUEUE.max(quantum),
             true => 2 * quantum,
-            false => quantum,
+            false => 0,
         }
     }
 
@@ -104,8 +110,10 @@ pub(super) enum Verdict {
     Drop,
 }
 
+/// Where a flow's queue stands against the target. It is kept apart from `Codel`, because every
+/// packet sets it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Phase {
+pub(super) enum Phase {
     #[default]
     Below,
     Above,
@@ -117,18 +125,28 @@ pub(super) struct Codel {
     due: Time,
     /// Signals in this spell.
     signals: u16,
-    phase: Phase,
 }
 
 impl Codel {
-    /// Notes a packet that leaves no standing queue behind.
-    pub(super) fn relax(&mut self) {
-        self.phase = Phase::Below;
+    /// Whether a packet that has waited for `delay`, which is at least the target, needs a verdict.
+    #[inline(always)]
+    pub(super) fn is_due(&self, phase: Phase, now: Time, delay: Ticks, timing: &Timing) -> bool {
+        // `due` is never more than an interval away, unless the clock has leapt.
+        let is_early = self.due.since(now).wrapping_sub(1) < timing.interval;
+        !is_early
+            || phase == Phase::Below
+            || (phase == Phase::Signalling && delay > timing.overload)
     }
 
-    /// Judges a packet that has waited for `delay`, which is at least the target.
-    pub(super) fn judge(&mut self, now: Time, delay: Ticks, timing: &Timing) -> Verdict {
-        match self.phase {
+    /// Judges such a packet.
+    pub(super) fn judge(
+        &mut self,
+        phase: &mut Phase,
+        now: Time,
+        delay: Ticks,
+        timing: &Timing,
+    ) -> Verdict {
+        let verdict = match *phase {
             Phase::Below => {
                 // If the queue is soon back, the last spell's rate of signals was about right.
                 let soon = now.since(self.due).wrapping_add(timing.interval) < 9 * timing.interval;
@@ -137,20 +155,21 @@ impl Codel {
                 } else {
                     0
                 };
-                self.due = now.after(timing.interval);
-                self.phase = Phase::Above;
-                return Verdict::Pass;
+                (*phase, self.due) = (Phase::Above, now);
+                Verdict::Pass
             }
             Phase::Signalling if delay > timing.overload => return Verdict::Drop,
-            // `due` is never more than an interval away, unless the clock has leapt.
-            _ if self.due.since(now).wrapping_sub(1) < timing.interval => return Verdict::Pass,
-            Phase::Signalling if now.since(self.due) < timing.interval => {}
-            _ => self.due = now,
-        }
-        self.phase = Phase::Signalling;
-        self.signals = self.signals.saturating_add(1);
-        let gap = timing.interval * 16 / sqrt(u32::from(self.signals) << 8).max(16);
+            _ => {
+                if *phase == Phase::Above || now.since(self.due) >= timing.interval {
+                    self.due = now;
+                }
+                *phase = Phase::Signalling;
+                self.signals = self.signals.saturating_add(1);
+                Verdict::Signal
+            }
+        };
+        let gap = timing.interval * 16 / sqrt(u32::from(self.signals.max(1)) << 8).max(16);
         self.due = self.due.after(gap);
-        Verdict::Signal
+        verdict
     }
 }

@@ -20,7 +20,7 @@ pub(super) struct Load {
     pub bytes: u32,
     /// Whether at some moment no flow waited.
     pub ran_dry: bool,
-    /// Whether at some moment only protected flows did, and none but calls had a standing queue.
+    /// Whether at some moment only calls did, and nothing else had a standing queue.
     pub had_room: bool,
 }
 

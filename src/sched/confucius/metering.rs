@@ -49,7 +49,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 count(&mut self.guard.counters.held_handshakes);
                 return self.order.hold(id, flow);
             }
-            ingress.release(now);
+            ingress.release(now, &mut flow.expected);
         }
         if !alone {
             self.enlist(id, invariant!(self.backlogs.rivals()));
@@ -127,7 +127,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             if wait > 0 {
                 return wait;
             }
-            self.guard.ingress.release(now);
+            self.guard.ingress.release(now, &mut flow.expected);
             self.order.leave(id, flow);
             self.enlist(id, invariant!(self.backlogs.rivals()).max(1));
         }

@@ -45,20 +45,26 @@ const SMALL_PART: u32 = 4;
 /// its small packets cannot starve them.
 const NEW_TURNS: u8 = 16;
 
+/// Flows up to this number count as rivals, which keeps products with sizes small.
+const MAX_RIVALS: u32 = 1024;
+
 /// How a flow came to be served.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Turn {
     /// No other flow held a packet.
     Alone,
     Express,
-    Guard(Grant),
+    /// By the guard, within the reserve or beyond it.
+    Credit,
+    Handover,
     Class,
 }
 
 impl Turn {
     pub(super) fn grant(self) -> Option<Grant> {
         match self {
-            Self::Guard(grant) => Some(grant),
+            Self::Credit => Some(Grant::Credit),
+            Self::Handover => Some(Grant::Handover),
             _ => None,
         }
     }
@@ -149,6 +155,7 @@ impl<M: Memory> Order<M> {
     }
 
     /// The sparse flow with a small packet that may go out of turn, if any.
+    #[inline(always)]
     pub(super) fn next_small(&self) -> Option<FlowId> {
         let may_borrow = |_: &_| self.dwrr.may_borrow(Class::New, self.quantum());
         let newcomer = || self.lists.first_in_lane(Lane::NewSmall).filter(may_borrow);
@@ -227,27 +234,43 @@ impl<M: Memory> Order<M> {
     ) {
         self.sizes |= size;
         self.served = self.served.wrapping_add(size);
-        if turn == Turn::Alone {
-            flow.even_at = self.served;
-            return;
-        }
         let quantum = self.quantum();
         let size = size.min(quantum) + u32::from(flow.surcharge);
-        if turn == Turn::Class {
-            self.out_of_turn = self.out_of_turn.saturating_sub(OUT_OF_TURN * size);
-        } else if !self.dwrr.is_idle() {
-            self.out_of_turn += size;
-        }
-        self.small_lead = match turn {
-            Turn::Express => (self.small_lead + size).min(SMALL_LEAD + quantum),
-            _ => self.small_lead.saturating_sub(size / SMALL_PART),
-        };
-        if turn == Turn::Class || (turn == Turn::Express && class == Class::New) {
-            self.dwrr.charge(class, size, quantum);
+        match turn {
+            Turn::Alone => return flow.even_at = self.served,
+            Turn::Class => {
+                if self.out_of_turn | self.small_lead != 0 {
+                    self.out_of_turn = self.out_of_turn.saturating_sub(OUT_OF_TURN * size);
+                    self.small_lead = self.small_lead.saturating_sub(size / SMALL_PART);
+                }
+                self.dwrr.charge(class, size, quantum);
+                // It cannot be sparse before it has left the wheel.
+                if flow.place == Place::Wheel && flow.held.packets > 0 {
+                    return;
+                }
+            }
+            Turn::Express => {
+                self.jumped(size);
+                self.small_lead = (self.small_lead + size).min(SMALL_LEAD + quantum);
+                if class == Class::New {
+                    self.dwrr.charge(class, size, quantum);
+                }
+            }
+            Turn::Credit | Turn::Handover => {
+                self.jumped(size);
+                self.small_lead = self.small_lead.saturating_sub(size / SMALL_PART);
+            }
         }
         // A flow's lead is remembered for about one more packet.
+        let rivals = rivals.min(MAX_RIVALS);
         let lead = self.lead(flow.even_at).min(size.max(SMALL) * rivals);
         flow.even_at = self.served.wrapping_add(lead + size * rivals);
+    }
+
+    fn jumped(&mut self, size: u32) {
+        if !self.dwrr.is_idle() {
+            self.out_of_turn += size;
+        }
     }
 
     /// Notes that the ACK filter has taken a packet of `size` bytes from a flow, one of so many
@@ -278,7 +301,7 @@ impl<M: Memory> Order<M> {
             }
             (false, true) => Lane::Urgent,
         };
-        (self.lead(flow.even_at) <= SMALL * rivals && rivals > 0).then_some(lane)
+        (self.lead(flow.even_at) <= SMALL * rivals.min(MAX_RIVALS) && rivals > 0).then_some(lane)
     }
 
     /// Counts a flow that waits in its class for its hosts, once they are known.

@@ -63,13 +63,13 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             Table::new(buckets, memory)?,
             Backlogs::new(buckets, memory)?,
         );
-        let (flows, names) = (memory.array(buckets)?, memory.array(buckets)?);
+        let (flows, addresses) = (memory.array(buckets)?, memory.array(buckets)?);
         Some(store(Self {
             order: Order::new(Lists::new(nodes), hosts),
             table,
             backlogs,
             flows,
-            names,
+            addresses,
             guard: Default::default(),
             state: State {
                 config,
@@ -183,7 +183,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let (flow, census) = (invariant!(self.flows.get_mut(id)), &mut self.state.census);
         census.remove_resting(flow.class, flow.emptied, epoch);
         *flow = core::mem::take(invariant!(old.flows.get_mut(old_id)));
-        *invariant!(self.names.get_mut(id)) = *invariant!(old.names.get(old_id));
+        *invariant!(self.addresses.get_mut(id)) = *invariant!(old.addresses.get(old_id));
         flow.emptied = epoch;
         census.add(flow.class);
         census.rest(flow.class, epoch);

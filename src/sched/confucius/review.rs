@@ -5,7 +5,7 @@
 use super::classes::classify::Move;
 use super::classes::Class;
 use super::clock::{Load, EPOCHS_PER_SECOND};
-use super::flows::{Flow, Place};
+use super::flows::{Flow, Place, Ports};
 use super::guard::{Facts, Guard, GuardState, Transport};
 use super::scheduler::Scheduler;
 use super::{aqm, FlowId};
@@ -174,7 +174,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             if Transport::is_stream(ends.protocol) {
                 flow.guard.arrivals.transport = Transport::Stream;
             }
-            *invariant!(self.names.get_mut(id)) = ends;
+            *invariant!(self.addresses.get_mut(id)) = [ends.src, ends.dst];
+            flow.ports = Ports::of(&ends);
         }
         flow.is_scalable |= state.timing.marks_scalable() && aqm::is_scalable(packet);
         let hosts = self.host_hashes(id);
@@ -188,9 +189,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// The hashes of the source and destination of a named flow that holds packets.
     #[inline(never)]
     fn host_hashes(&self, id: FlowId) -> [u32; 2] {
-        let (ends, hasher) = (invariant!(self.names.get(id)), &self.state.hasher);
+        let (ends, hasher) = (invariant!(self.addresses.get(id)), &self.state.hasher);
         match invariant!(invariant!(self.flows.get(id)).queue.front()).host() {
-            0 => [hasher.host(ends.src), hasher.host(ends.dst)],
+            0 => ends.map(|address| hasher.host(address)),
             chosen => [hasher.rekey(chosen.into()); 2],
         }
     }

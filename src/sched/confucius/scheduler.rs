@@ -2,35 +2,34 @@
 
 //! A packet's way in and out, in the order in which it meets each part.
 
-use super::aqm::{self, Verdict};
+use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
 use super::classes::ages::{Ages, FULL};
-use super::classes::census::Census;
+use super::classes::census::{Census, RESTING};
 use super::classes::classify::Classifier;
 use super::classes::Class;
 use super::clock::{Clock, Load};
 use super::config::Config;
 use super::flows::backlogs::Backlogs;
 use super::flows::table::{Found, Table};
-use super::flows::{Flow, Place, FORGET};
+use super::flows::{Addresses, Flow, Place, FORGET};
 use super::guard::params::{EARLY_BACKLOG, HELD_DELAY, MEMORY, QUIC_INITIAL};
-use super::guard::{Grant, Guard, GuardState, Ingress};
+use super::guard::{Guard, GuardState, Ingress};
 use super::neighbours::Neighbours;
 use super::order::{Order, Turn};
 use super::stats::{Counters, Meter};
 use super::FlowId;
 use crate::sched::arith::count;
-use crate::sched::flowkey::{Endpoints, Hasher};
+use crate::sched::flowkey::Hasher;
 use crate::sched::packet::{DropReason, Held, Memory, Note, Packet, Queue};
-use crate::sched::time::Time;
+use crate::sched::time::{Ticks, Time};
 
-/// A flow that was silent for this many epochs has paused.
-const PAUSE: u32 = 2;
-/// If it then queues this many packets, it is a kept-alive connection with a new burst, and not an
-/// audio stream with gaps.
+/// A flow that has paused, and then queues this many packets, is a kept-alive connection with a new
+/// burst, and not an audio stream with gaps.
 const BURST: u32 = 4;
 
-/// The most packets that the AQM drops in one dequeue.
-const MAX_DROPS: usize = 4;
+/// The most packets that the AQM drops in one dequeue. A link that has all but stopped sends one
+/// packet for dozens that arrive.
+const MAX_DROPS: u32 = 32;
 
 /// The scheduler, for packets `P` and tables from `M`.
 pub struct Scheduler<P: Packet, M: Memory> {
@@ -39,8 +38,7 @@ pub struct Scheduler<P: Packet, M: Memory> {
     pub(super) table: Table<M>,
     pub(super) backlogs: Backlogs<M>,
     pub(super) flows: M::Array<Flow<P::Queue>>,
-    /// The flows' addresses, apart from the rest because few packets need them.
-    pub(super) names: M::Array<Endpoints>,
+    pub(super) addresses: M::Array<Addresses>,
     pub(super) guard: Guard,
 }
 
@@ -130,27 +128,18 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
 
         let epoch = self.state.clock.epoch;
         let (id, found) = invariant!(self.table.find(packet.note().key, epoch));
-        let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
+        let mut flow = invariant!(self.flows.get_mut(id));
         let (size, arrival) = (packet.size(), packet.note().arrival);
         let was_empty = flow.held.packets == 0;
         let mut may_be_handshake = false;
         if was_empty {
-            state.census.remove_resting(flow.class, flow.emptied, epoch);
-            let silence = epoch.wrapping_sub(flow.emptied);
-            if found == Found::Claimed || silence > FORGET {
-                if state.census.flows(Class::New) == 0 {
-                    self.order.ages.align(now_ns);
-                }
-                self.guard.unseat(&mut flow.guard);
-                let remembered = found == Found::Own && silence <= MEMORY;
-                flow.begin(remembered, &state.clock, &self.order.start());
-                count(&mut state.counters.new_flows);
-                may_be_handshake = size >= QUIC_INITIAL || self.guard.ingress.is_on;
-            } else if silence >= PAUSE {
-                (flow.woke, flow.burst, flow.even_at) = (true, 0, self.order.served);
-                flow.woken = epoch as u16;
+            if found != Found::Claimed && epoch.wrapping_sub(flow.emptied) < RESTING {
+                self.state.census.resume(flow.class, flow.emptied);
+            } else {
+                let is_new = self.wake(id, found, now_ns);
+                may_be_handshake = is_new && (size >= QUIC_INITIAL || self.guard.ingress.is_on);
+                flow = invariant!(self.flows.get_mut(id));
             }
-            state.census.add(flow.class);
             flow.rank = self.backlogs.add(id);
             if let Some(seat) = flow.guard.seat() {
                 self.guard.reserve.set_waiting(seat, true);
@@ -164,6 +153,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             let has_ended = flow.guard.arrivals.has_ended();
             (self.guard.ingress).arrived(size, &mut flow.expected, has_ended);
         }
+        let state = &mut self.state;
         state.push(flow, packet);
         if may_be_handshake {
             self.greet(id, arrival, alone);
@@ -186,13 +176,37 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         } else if found == Found::Guest {
             // A queue that passing flows keep filled must not age like one flow.
             self.order.rejuvenate(flow);
-        } else if flow.woke && flow.held.packets >= BURST && !flow.guard.is_call() {
+        } else if flow.held.packets == BURST && flow.woke && !flow.guard.is_call() {
             self.renew(id);
         }
         if is_due {
             self.review(id, arrival);
         }
         Some(id)
+    }
+
+    /// Readies an empty queue for a flow that has paused, or is new. Returns whether it is new.
+    #[inline(never)]
+    fn wake(&mut self, id: FlowId, found: Found, now_ns: u64) -> bool {
+        let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
+        let epoch = state.clock.epoch;
+        state.census.remove_resting(flow.class, flow.emptied, epoch);
+        let silence = epoch.wrapping_sub(flow.emptied);
+        let is_new = found == Found::Claimed || silence > FORGET;
+        if is_new {
+            if state.census.flows(Class::New) == 0 {
+                self.order.ages.align(now_ns);
+            }
+            self.guard.unseat(&mut flow.guard);
+            let remembered = found == Found::Own && silence <= MEMORY;
+            flow.begin(remembered, &state.clock, &self.order.start());
+            count(&mut state.counters.new_flows);
+        } else {
+            (flow.woke, flow.burst, flow.even_at) = (true, 0, self.order.served);
+            flow.woken = epoch as u16;
+        }
+        state.census.add(flow.class);
+        is_new
     }
 
     /// Makes a connection that wakes with a burst a new flow again.
@@ -250,12 +264,14 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         } else {
             invariant!(self.choose(now, rivals))
         };
+        let mut flow = invariant!(self.flows.get_mut(id));
         // The review may move the flow, but the turn was this class's.
-        let Flow { class, stamp, .. } = *invariant!(self.flows.get(id));
-        if stamp != self.state.clock.stamp {
+        let class = flow.class;
+        if flow.stamp != self.state.clock.stamp {
             self.review(id, now);
+            flow = invariant!(self.flows.get_mut(id));
         }
-        let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
+        let state = &mut self.state;
         let mut packet: P = invariant!(state.pop(flow));
 
         // One packet behind this one is no standing queue: at a low rate it alone takes long.
@@ -263,11 +279,15 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let drained = flow.held.bytes <= quantum;
         let mut delay = now.since(packet.note().arrival);
         flow.occupancy.observe(if drained { 0 } else { delay });
-        if drained || delay < state.timing.target {
-            flow.codel.relax();
+        let link = (quantum, self.guard.ingress.is_on);
+        if delay < state.timing.target {
+            flow.phase = Phase::Below;
         } else {
-            packet = state.restrain(flow, packet, now, (quantum, self.guard.ingress.is_on), drop);
-            delay = now.since(packet.note().arrival);
+            state.others_queued |= !drained && !flow.guard.is_call();
+            if state.needs_verdict(flow, now, delay, link) {
+                packet = state.restrain(flow, packet, now, link, drop);
+                delay = now.since(packet.note().arrival);
+            }
         }
         if flow.is_scalable && state.timing.is_shallow_queue(delay, flow.held.packets) {
             state.mark_scalable(flow.class, &mut packet);
@@ -288,12 +308,11 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             self.retire(id);
             return Some(packet);
         };
-        let next_size = next.size();
         let is_unnamed = !flow.named && flow.sent > quantum && !drained;
         match flow.place {
             Place::Wheel if turn == Turn::Class => self.order.rotate(id, flow, size),
             Place::Wheel => {}
-            Place::Newcomer => self.order.rotate_newcomer(id, flow, next_size, rivals),
+            Place::Newcomer => self.order.rotate_newcomer(id, flow, next.size(), rivals),
             Place::Express | Place::OnHold | Place::None => {
                 self.order.leave(id, flow);
                 self.enlist(id, rivals);
@@ -315,8 +334,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         if (calls_wait || self.order.has_sparse_flows()) && self.order.may_jump() {
             let small = self.order.next_small();
             if calls_wait && (small.is_none() || self.order.small_ones_lead()) {
-                let within_reserve =
-                    |&(_, turn): &_| small.is_none() || turn == Turn::Guard(Grant::Credit);
+                let within_reserve = |&(_, turn): &_| small.is_none() || turn == Turn::Credit;
                 if let Some(next) = self.next_protected(now).filter(within_reserve) {
                     return Some(next);
                 }
@@ -335,11 +353,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let waited = |id: FlowId| self.flows.get(id)?.waited::<P>(now);
         let reserve = &mut self.guard.reserve;
         match reserve.next_funded(self.state.neighbours.link_count(self.order.served)) {
-            Some(id) => Some((id, Turn::Guard(Grant::Credit))),
-            None => Some((
-                reserve.next_late(now, waited)?,
-                Turn::Guard(Grant::Handover),
-            )),
+            Some(id) => Some((id, Turn::Credit)),
+            None => Some((reserve.next_late(now, waited)?, Turn::Handover)),
         }
     }
 
@@ -380,10 +395,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
     }
 
-    /// Notes that the link has room, if only protected flows wait.
+    /// Notes that the link has room, if only calls wait.
     #[inline(never)]
     pub(super) fn note_room(&mut self) {
-        self.state.counting.had_room |= self.backlogs.flows() == self.guard.reserve.waiting();
+        self.state.counting.had_room |= self.backlogs.flows() == self.guard.reserve.waiting_calls();
     }
 }
 
@@ -436,39 +451,59 @@ impl State {
         meter.backlog = meter.backlog.wrapping_sub(size);
     }
 
-    /// Applies the AQM to a packet that has waited past its target, and returns the one to send.
+    /// Whether the AQM leaves a flow its queue, although a packet has waited past the target.
+    #[inline(always)]
+    fn tolerates<Q>(
+        &self,
+        flow: &Flow<Q>,
+        delay: Ticks,
+        (quantum, is_metered): (u32, bool),
+    ) -> bool {
+        if flow.is_young() {
+            let age = (self.clock.epoch as u16).wrapping_sub(flow.woken).into();
+            let within = |bytes| bytes > 0 && flow.held.bytes <= bytes;
+            if within(self.timing.tolerated(age, delay, quantum))
+                || (is_metered && delay < HELD_DELAY && within(Ingress::spared_queue(age)))
+            {
+                return true;
+            }
+        }
+        // A protected flow's queue is our doing, or its own congestion control's business.
+        (flow.guard.is_protected() && delay < self.timing.overload)
+            || (self.held.packets <= LONE_PACKETS && self.held.packets == flow.held.packets)
+            || !self.config.aqm
+    }
+
+    /// Whether CoDel must judge a packet that has waited past the target. A flow's last packet is
+    /// always sent, but leaves a spell of signals running.
+    #[inline(always)]
+    fn needs_verdict<Q>(
+        &self,
+        flow: &mut Flow<Q>,
+        now: Time,
+        delay: Ticks,
+        link: (u32, bool),
+    ) -> bool {
+        if self.tolerates(flow, delay, link) {
+            flow.phase = Phase::Below;
+            return false;
+        }
+        flow.held.packets > 0 && flow.codel.is_due(flow.phase, now, delay, &self.timing)
+    }
+
+    /// Applies CoDel to such a packet, and returns the one to send.
     #[inline(never)]
     fn restrain<P: Packet>(
         &mut self,
         flow: &mut Flow<P::Queue>,
         mut packet: P,
         now: Time,
-        (quantum, is_metered): (u32, bool),
+        link: (u32, bool),
         drop: &mut impl FnMut(P, DropReason),
     ) -> P {
-        self.others_queued |= !flow.guard.is_call();
-        let age = (self.clock.epoch as u16).wrapping_sub(flow.woken).into();
-        let is_young = flow.is_young();
-        let held_queue = if is_young && is_metered && now.since(packet.note().arrival) < HELD_DELAY
-        {
-            Ingress::spared_queue(age)
-        } else {
-            0
-        };
+        let mut delay = now.since(packet.note().arrival);
         for _ in 0..MAX_DROPS {
-            let delay = now.since(packet.note().arrival);
-            // A protected flow's queue is our doing, or its own congestion control's business.
-            let is_spared =
-                !self.config.aqm || (flow.guard.is_protected() && delay < self.timing.overload);
-            let tolerated = self
-                .timing
-                .tolerated(is_young, age, delay, quantum)
-                .max(held_queue);
-            if is_spared || flow.held.bytes <= tolerated || delay < self.timing.target {
-                flow.codel.relax();
-                break;
-            }
-            let verdict = flow.codel.judge(now, delay, &self.timing);
+            let verdict = flow.codel.judge(&mut flow.phase, now, delay, &self.timing);
             if verdict == Verdict::Pass {
                 break;
             }
@@ -478,13 +513,14 @@ impl State {
                 count(&mut self.counters.ecn_marks);
                 break;
             }
-            let next = match self.pop(flow) {
-                Some(next) => core::mem::replace(&mut packet, next),
-                None => break,
-            };
+            let Some(next) = self.pop(flow) else { break };
             count(&mut self.meters[flow.class as usize].drops);
             count(&mut self.counters.aqm_drops);
-            drop(next, DropReason::Congested);
+            drop(core::mem::replace(&mut packet, next), DropReason::Congested);
+            delay = now.since(packet.note().arrival);
+            if delay < self.timing.target || !self.needs_verdict(flow, now, delay, link) {
+                break;
+            }
         }
         packet
     }

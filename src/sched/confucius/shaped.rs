@@ -62,11 +62,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         packet: P,
         drop: &mut impl FnMut(P, DropReason),
     ) -> bool {
-        if self.scheduler.held().packets == 0 {
-            self.shaper.wake(now_ns);
-        }
-        let mut drop = charging(&mut self.shaper, drop);
-        self.scheduler.enqueue(now_ns, hash, packet, &mut drop)
+        self.enqueue_as::<true>(now_ns, hash, packet, drop)
     }
 
     /// The same, a little slower and in less code.
@@ -78,11 +74,22 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         packet: P,
         drop: &mut impl FnMut(P, DropReason),
     ) -> bool {
+        self.enqueue_as::<false>(now_ns, hash, packet, drop)
+    }
+
+    #[inline(always)]
+    fn enqueue_as<const INLINE: bool>(
+        &mut self,
+        now_ns: u64,
+        hash: u32,
+        packet: P,
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> bool {
         if self.scheduler.held().packets == 0 {
             self.shaper.wake(now_ns);
         }
         let drop = &mut charging(&mut self.shaper, drop);
-        (self.scheduler).enqueue_as::<false>(now_ns, hash, packet, drop)
+        (self.scheduler).enqueue_as::<INLINE>(now_ns, hash, packet, drop)
     }
 
     /// The next packet, or when to ask again. Call it only while packets are held.

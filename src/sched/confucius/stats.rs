@@ -229,7 +229,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         let (old, new) = (state.census.old_flows(), state.census.flows(Class::New));
         let waited = flow.waited::<P>(Time::at(now_ns));
-        let name = self.names.get(id).copied().filter(|_| flow.named);
+        let addresses = self.addresses.get(id).filter(|_| flow.named);
+        let name = addresses.map(|&addresses| flow.ports.between(addresses));
         Some(FlowStats {
             class: flow.class,
             protected: flow.guard.is_protected(),

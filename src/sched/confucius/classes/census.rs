@@ -4,6 +4,9 @@
 
 use super::Class;
 
+/// An empty flow counts for fewer epochs than this.
+pub const RESTING: u32 = 2;
+
 #[derive(Default)]
 pub struct Census {
     flows: [u32; 4],
@@ -36,11 +39,15 @@ impl Census {
         self.resting[class as usize][epoch as usize & 1] += 1;
     }
 
+    /// Notes that a flow that ran empty in this epoch or the last holds packets again.
+    pub fn resume(&mut self, class: Class, emptied: u32) {
+        self.resting[class as usize][emptied as usize & 1] -= 1;
+    }
+
     /// Stops counting a flow that ran empty in epoch `emptied`, if it still counts.
     pub fn remove_resting(&mut self, class: Class, emptied: u32, epoch: u32) {
-        let resting = &mut self.resting[class as usize][emptied as usize & 1];
-        if epoch.wrapping_sub(emptied) < 2 && *resting > 0 {
-            *resting -= 1;
+        if epoch.wrapping_sub(emptied) < RESTING {
+            self.resume(class, emptied);
             self.flows[class as usize] -= 1;
         }
     }
@@ -48,7 +55,7 @@ impl Census {
     /// Forgets the flows that have rested too long, now that `passed` epochs led to `epoch`.
     pub fn expire(&mut self, epoch: u32, passed: u32) {
         for (flows, resting) in self.flows.iter_mut().zip(&mut self.resting) {
-            for back in 0..passed.min(2) {
+            for back in 0..passed.min(RESTING) {
                 *flows -= core::mem::take(&mut resting[(epoch ^ back) as usize & 1]);
             }
         }

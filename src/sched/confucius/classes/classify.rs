@@ -16,6 +16,7 @@ const ALPHA: u64 = 10;
 const SIGNAL_MEMORY: u8 = 150;
 
 #[derive(Default)]
+#[repr(C)]
 pub struct Occupancy {
     /// The shortest wait in this round, inverted so that zero means none yet.
     least: Ticks,

@@ -32,9 +32,6 @@ const CALL_BYTES: u32 = 8;
 /// A flow on trial does so only up to this backlog, which is two epochs at a modest rate.
 const TRIAL_BYTES: u32 = 128 << 10;
 
-/// Flows up to this number count as rivals, which keeps products with sizes small.
-const MAX_RIVALS: u32 = 1024;
-
 /// A flow's backlog for the choice of a victim: 0 only if it is empty, and least for a protected one, which
 /// holds a backlog because we make it wait.
 fn backlog<Q>(flow: &Flow<Q>, config: &Config) -> u32 {
@@ -68,7 +65,7 @@ impl<M: Memory> Backlogs<M> {
 
     /// How many others a flow among them competes with.
     pub fn rivals(&self) -> Option<u32> {
-        Some((self.len as u32).checked_sub(1)?.min(MAX_RIVALS))
+        (self.len as u32).checked_sub(1)
     }
 
     pub fn first(&self) -> Option<FlowId> {

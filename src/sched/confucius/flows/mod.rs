@@ -6,11 +6,12 @@ pub(super) mod backlogs;
 pub(super) mod hosts;
 pub(super) mod table;
 
-use super::aqm::Codel;
+use super::aqm::{Codel, Phase};
 use super::classes::classify::Occupancy;
 use super::classes::Class;
 use super::clock::Clock;
 use super::guard::{Expected, Record};
+use crate::sched::flowkey::Endpoints;
 use crate::sched::packet::{Held, Packet, Queue};
 use crate::sched::time::{Ticks, Time};
 use hosts::Share;
@@ -46,32 +47,66 @@ pub(super) struct Start {
     pub served: u32,
 }
 
-/// The fields that every packet touches come first, to share as few cache lines as they can.
+/// A flow's source and destination. They are kept apart from it, because few packets need them.
+pub(super) type Addresses = [[u32; 4]; 2];
+
+/// The rest of its `Endpoints`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Ports {
+    numbers: [u16; 2],
+    ip_version: u8,
+    protocol: u8,
+}
+
+impl Ports {
+    pub fn of(ends: &Endpoints) -> Self {
+        Self {
+            numbers: [ends.sport, ends.dport],
+            ip_version: ends.ip_version,
+            protocol: ends.protocol,
+        }
+    }
+
+    pub fn between(self, [src, dst]: Addresses) -> Endpoints {
+        Endpoints {
+            src,
+            dst,
+            sport: self.numbers[0],
+            dport: self.numbers[1],
+            ip_version: self.ip_version,
+            protocol: self.protocol,
+        }
+    }
+}
+
+/// In the kernel it takes two cache lines. A packet touches only the first, which ends with the
+/// start of `occupancy`, unless it is late, or fills or empties the queue.
 #[derive(Default)]
-#[repr(C)]
+#[repr(C, align(8))]
 pub(super) struct Flow<Q> {
     pub queue: Q,
+    /// Gives a queue of two pointers the same room on every processor.
+    padding: [u8; 16 - 2 * size_of::<usize>()],
     pub held: Held,
+    /// Bytes sent since its last review.
+    pub sent: u32,
+    pub guard: Record,
+    pub share: Share,
+    /// The clock's stamp when it was last reviewed.
+    pub stamp: u16,
     pub class: Class,
     pub place: Place,
-    /// Whether it came back from a pause lately.
-    pub woke: bool,
+    pub phase: Phase,
     /// Whether its addresses have been looked up.
     pub named: bool,
     /// Bytes that each turn costs besides its packet's, once the ACK filter has thinned it.
     pub surcharge: u8,
     /// Whether it has sent packets marked as a scalable sender's (L4S).
     pub is_scalable: bool,
-    /// The clock's stamp when it was last reviewed.
-    pub stamp: u16,
-    /// The link's byte count at which its last packets will have been its fair share.
-    pub even_at: u32,
-    /// Bytes sent since its last review.
-    pub sent: u32,
-    pub guard: Record,
-    pub share: Share,
     pub occupancy: Occupancy,
     pub codel: Codel,
+    /// The link's byte count at which its last packets will have been its fair share.
+    pub even_at: u32,
     /// Its position among the flows that hold packets.
     pub rank: u16,
     /// The epoch in which it began, or last came back from a pause. It wraps.
@@ -89,7 +124,15 @@ pub(super) struct Flow<Q> {
     /// Bytes sent in an epoch, smoothed.
     pub rate: u32,
     pub expected: Expected,
+    pub ports: Ports,
+    /// Whether it came back from a pause lately.
+    pub woke: bool,
 }
+
+const _: () = {
+    type InKernel = Flow<[usize; 2]>;
+    assert!(size_of::<InKernel>() == 128 && core::mem::offset_of!(InKernel, occupancy) == 60);
+};
 
 impl<Q: Default> Flow<Q> {
     /// Makes an empty queue a new flow's. A `remembered` one is back from a pause: the guard's

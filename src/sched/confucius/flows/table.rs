@@ -43,7 +43,10 @@ pub enum Found {
 
 impl Set {
     #[inline(always)]
-    fn miss(&mut self, hash: u32, period: u8) -> (usize, Found) {
+    fn search(&mut self, hash: u32, period: u8) -> (usize, Found) {
+        if let Some(way) = self.hashes.iter().position(|&owner| owner == hash) {
+            return (way, Found::Own);
+        }
         if self.period != period {
             self.period = period;
             self.established &= self.used;
@@ -111,9 +114,10 @@ impl<M: Memory> Table<M> {
     pub fn find(&mut self, hash: u32, epoch: u32) -> Option<(FlowId, Found)> {
         let index = self.index(hash);
         let set = self.sets.get_mut(index)?;
-        let (way, found) = match set.hashes.iter().position(|&owner| owner == hash) {
-            Some(way) => (way, Found::Own),
-            None => set.miss(hash, (epoch >> 4) as u8),
+        // A flow takes its home if that is free, so most are there.
+        let (way, found) = match hash as usize % WAYS {
+            home if set.hashes[home] == hash => (home, Found::Own),
+            _ => set.search(hash, (epoch >> 4) as u8),
         };
         set.busy |= 1 << way;
         set.used |= 1 << way;

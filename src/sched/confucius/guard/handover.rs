@@ -10,7 +10,7 @@ use super::params::*;
 use crate::sched::time::{Ticks, Time};
 
 /// One call's handover.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Handover {
     /// When the allowance last began to climb, while a handover is under way.
     began: Option<Time>,

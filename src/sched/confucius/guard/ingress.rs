@@ -109,7 +109,8 @@ impl Ingress {
         expected.promised = expected.promised.saturating_sub(size);
         expected.possible -= more as u16;
         self.promise(more);
-        if has_ended {
+        // A bare acknowledgement of the request is short too, but the response is still to come.
+        if has_ended && size > LARGEST_ACK {
             let refund = self.time(core::mem::take(expected).promised);
             self.promised = self.promised.saturating_sub(refund);
         }
@@ -181,9 +182,10 @@ impl Ingress {
             .min(spacing.saturating_sub(since))
     }
 
-    /// Notes that a handshake is let go.
-    pub fn release(&mut self, now: Time) {
+    /// Notes that a flow's handshake is let go.
+    pub fn release(&mut self, now: Time, expected: &mut Expected) {
         self.released = now;
+        expected.promised = FIRST_WINDOW;
         self.promise(FIRST_WINDOW);
     }
 

@@ -40,7 +40,7 @@ impl Iterator for Seats {
     }
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Seat {
     flow: u16,
     /// Hashes of its source and destination.
@@ -61,20 +61,21 @@ impl Default for Row {
     /// A constant is copied straight to where it is wanted; anything else goes by way of the stack.
     #[inline(always)]
     fn default() -> Self {
-        const EMPTY: Seat = Seat {
-            flow: 0,
-            hosts: [0; 2],
-            weight: 0,
-            seen: 0,
-            credit: 0,
-            rate: 0,
-            handover: Handover::NONE,
-        };
-        const { Self([EMPTY; SEATS]) }
+        const { Self([Seat::EMPTY; SEATS]) }
     }
 }
 
 impl Seat {
+    const EMPTY: Self = Self {
+        flow: 0,
+        hosts: [0; 2],
+        weight: 0,
+        seen: 0,
+        credit: 0,
+        rate: 0,
+        handover: Handover::NONE,
+    };
+
     /// The most credit that it can save.
     fn depth(&self) -> i32 {
         (BURST + self.rate / FRAME_PART) as i32
@@ -142,9 +143,9 @@ impl Reserve {
         self.part = percent * 256 / 100;
     }
 
-    /// The protected flows that hold packets.
-    pub fn waiting(&self) -> u32 {
-        self.waiting.0.count_ones()
+    /// The calls that hold packets.
+    pub fn waiting_calls(&self) -> u32 {
+        (self.waiting.0 & self.calls.0).count_ones()
     }
 
     #[inline(always)]
@@ -233,7 +234,7 @@ impl Reserve {
         ] {
             seats.set(seat, false);
         }
-        *self.seat(seat) = Seat::default();
+        *self.seat(seat) = Seat::EMPTY;
     }
 
     /// A flow's weight among `rivals`: a host's weight over the number of its flows, of which one

@@ -198,13 +198,19 @@ fn flows_on_trial_never_push_a_call_out() {
 
 #[test]
 fn transfers_over_udp_that_have_the_link_to_themselves_lose_their_trial() {
-    let mut bench = Bench::new(Config::default());
-    bench.start(0, Datagrams(6)).host = 1;
-    bench.start_all(1..9, Datagrams(6));
-    bench.run(1000);
-    bench.run(3000);
-    assert!((0..9).all(|id| bench.stats(id).reason == Reason::Bulk));
-    assert_near(bench.share(0), 0.5, 0.05);
+    // With the longer round trip, their queues stay below the AQM's target.
+    for rtt_us in [100_000, 10_000_000] {
+        let mut bench = Bench::new(Config {
+            rtt_us,
+            ..Config::default()
+        });
+        bench.start(0, Datagrams(6)).host = 1;
+        bench.start_all(1..9, Datagrams(6));
+        bench.run(1000);
+        bench.run(3000);
+        assert!((0..9).all(|id| bench.stats(id).reason == Reason::Bulk));
+        assert_near(bench.share(0), 0.5, 0.05);
+    }
 }
 
 #[test]

@@ -82,6 +82,33 @@ fn the_ends_of_responses_leave_in_turn_until_it_is_clear_that_no_more_follow() {
 }
 
 #[test]
+fn a_short_response_gives_back_what_its_handshake_promised() {
+    let released = |response: &[u32]| {
+        let mut bench = beside_call(INGRESS, 4.0);
+        for id in 1..=40 {
+            let flow = bench.start(id, Clocked(10_000));
+            (flow.size, flow.header) = (60, &SYN_ACK);
+        }
+        bench.run(1);
+        let begun: Vec<u32> = (1..=40).filter(|&id| bench.record(id).bytes > 0).collect();
+        for &id in &begun {
+            (response.iter()).for_each(|&size| bench.single(id, size, TCP));
+        }
+        bench.run(1);
+        (
+            begun.len(),
+            (1..=40)
+                .filter(|id| !begun.contains(id) && bench.record(*id).bytes > 0)
+                .count(),
+        )
+    };
+    // The server acknowledges the request before it answers, which gives nothing back.
+    let (at_once, after_ack) = released(&[52]);
+    assert!(at_once > 4 && after_ack == 0);
+    assert!(released(&[52, 700, 600]).1 > 1);
+}
+
+#[test]
 fn nothing_else_is_held() {
     let unguarded: fn(&mut Config) = |config| {
         INGRESS(config);

@@ -255,6 +255,43 @@ fn the_aqm_marks_if_it_can_and_else_drops() {
 }
 
 #[test]
+fn among_others_a_flow_is_signalled_for_a_queue_of_two_packets() {
+    let mut bench = Bench::new(Config::default());
+    (0..20).for_each(|id| bench.start(id, Window(2)).ect = true);
+    bench.run(5000);
+    bench.run(1000);
+    assert!((0..20).all(|id| bench.record(id).marks > 0));
+}
+
+#[test]
+fn a_flow_that_has_the_link_to_itself_keeps_a_few_packets_however_slow_it_is() {
+    let marks = |window| {
+        let mut bench = Bench::new(Config::default());
+        // Each takes 12 ms, as a full packet does at 1 Mbit/s.
+        let flow = bench.start(0, Window(window));
+        (flow.size, flow.ect) = (30_000, true);
+        bench.run(3000);
+        bench.record(0).marks
+    };
+    assert!(marks(4) == 0 && marks(5) > 0);
+}
+
+#[test]
+fn on_a_link_that_all_but_stops_stale_packets_go_as_fast_as_they_come() {
+    let mut bench = Bench::new(Config::default());
+    // A packet takes 200 ms, in which twenty more arrive.
+    bench.start(0, Paced(400.0)).size = 500_000;
+    let config = Config {
+        memlimit: 1 << 30,
+        ..Config::default()
+    };
+    bench.scheduler.configure(config, &mut |_, _| ());
+    bench.run(3000);
+    bench.run(5000);
+    assert!(bench.record(0).worst_ms < 450.0);
+}
+
+#[test]
 fn a_flow_that_ignores_marks_hurts_only_itself() {
     let mut bench = Bench::new(Config::default());
     bench.start(0, Paced(30.0)).ect = true;

@@ -214,6 +214,15 @@ fn calls_in_every_tin_together_keep_to_the_reserve() {
 }
 
 #[test]
+fn a_call_does_not_get_the_reserve_on_top_of_its_tins_share() {
+    let mut queues = [Rig::new(mode(Three), Config::default(), RATE)];
+    let flows = [Flow::call(0, EF, 17.0), Flow::download(0, 0, 1250)];
+    play(&mut queues, &flows, 3000);
+    let got = play(&mut queues, &flows, 3000);
+    assert!((0.48..0.52).contains(&got[0].share), "{got:?}");
+}
+
+#[test]
 fn no_packet_is_lost_from_the_books_whatever_changes() {
     for seed in 0..40 {
         let random = &mut fastrand::Rng::with_seed(seed);
