@@ -60,7 +60,7 @@ pub(super) struct State {
     pub load: Load,
     /// This epoch's so far; `bytes` is the link's count when it began.
     pub counting: Load,
-    /// Whether a flow that is not a call has had a standing queue in this epoch.
+    /// Whether full packets of a flow that is not a call have had to queue in this epoch.
     pub others_queued: bool,
     pub neighbours: Neighbours,
     pub meters: [Meter; 4],
@@ -283,7 +283,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         if delay < state.timing.target {
             flow.phase = Phase::Below;
         } else {
-            state.others_queued |= !drained && !flow.guard.is_call();
+            state.others_queued |= !flow.guard.is_call() && flow.guard.arrivals.is_full();
             if state.needs_verdict(flow, now, delay, link) {
                 packet = state.restrain(flow, packet, now, link, drop);
                 delay = now.since(packet.note().arrival);
@@ -518,7 +518,11 @@ impl State {
             count(&mut self.counters.aqm_drops);
             drop(core::mem::replace(&mut packet, next), DropReason::Congested);
             delay = now.since(packet.note().arrival);
-            if delay < self.timing.target || !self.needs_verdict(flow, now, delay, link) {
+            if delay < self.timing.target || flow.held.packets == 0 {
+                flow.phase = Phase::Below;
+                break;
+            }
+            if !self.needs_verdict(flow, now, delay, link) {
                 break;
             }
         }
