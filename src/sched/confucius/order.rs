@@ -364,27 +364,23 @@ impl<M: Memory> Order<M> {
         }
     }
 
-    /// Moves a flow on along its wheel, after its turn.
+    /// Moves a flow on within its class, after a turn in which it sent `size` bytes: along its wheel,
+    /// or from one of Q_new's lanes to where its `next` packet must wait.
     #[inline(always)]
-    pub(super) fn rotate<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, size: u32) {
-        self.reweigh(flow);
-        self.lists.remove(id);
-        self.step(id, flow, size.saturating_add(flow.surcharge.into()));
-    }
-
-    /// Moves a flow from one of Q_new's lanes to where its next packet, of `size` bytes, must wait.
-    /// It stays in its class, so this costs much less than to leave and join.
-    #[inline(always)]
-    pub(super) fn rotate_newcomer<Q>(
+    pub(super) fn rotate<Q>(
         &mut self,
         id: FlowId,
         flow: &mut Flow<Q>,
-        size: u32,
+        [size, next]: [u32; 2],
         rivals: u32,
     ) {
+        let (lane, size) = match flow.place {
+            Place::Newcomer => (self.lane(flow, next, rivals), next),
+            _ => (None, size.saturating_add(flow.surcharge.into())),
+        };
         self.reweigh(flow);
         self.lists.remove(id);
-        self.wait_in_class(id, flow, self.lane(flow, size, rivals), size);
+        self.wait_in_class(id, flow, lane, size);
     }
 
     #[inline(always)]

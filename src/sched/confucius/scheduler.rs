@@ -310,9 +310,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         };
         let is_unnamed = !flow.named && flow.sent > quantum && !drained;
         match flow.place {
-            Place::Wheel if turn == Turn::Class => self.order.rotate(id, flow, size),
-            Place::Wheel => {}
-            Place::Newcomer => self.order.rotate_newcomer(id, flow, next.size(), rivals),
+            Place::Wheel if turn != Turn::Class => {}
+            Place::Wheel | Place::Newcomer => {
+                self.order.rotate(id, flow, [size, next.size()], rivals)
+            }
             Place::Express | Place::OnHold | Place::None => {
                 self.order.leave(id, flow);
                 self.enlist(id, rivals);

@@ -126,7 +126,7 @@ fn an_instance_is_small() {
     }
     let each = (kernel::memory_in_use() - before) / instances / 1024;
     note!("a default instance takes {each} KiB");
-    assert!((1..=250).contains(&each));
+    assert!((1..=236).contains(&each));
 }
 
 fn the_code_is_small() {

@@ -132,9 +132,17 @@ fn every_drop_has_a_reason() {
         let socket = ns.udp(0);
         write(&format!("{TRACING}/trace"), "");
         let tracing = Setting::new(&format!("{TRACING}/events/skb/kfree_skb/enable"), 1);
-        for _ in 0..300 {
-            socket.send_to(&[0; 1000], FAR_AWAY).unwrap();
-        }
+        let burst = || {
+            for _ in 0..300 {
+                socket.send_to(&[0; 1000], FAR_AWAY).unwrap();
+            }
+        };
+        // csaqm's AQM drops by values that are drawn at random, so one burst may not meet it.
+        eventually("the AQM dropped a packet", || {
+            burst();
+            ns.stats().get("aqm_drops") > 0
+        });
+        burst();
         ns.change_kind(
             kind,
             if kind == "csaqm" {
