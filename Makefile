@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # `make help` lists the targets.
 
-.PHONY: all demo demo-browser test test-all lint bindings clean help
+.PHONY: all demo demo-browser test test-all soak lint bindings clean help
 
 all: modules plugins ## build the modules for KDIR (default: the running kernel) and the tc plugins
 
@@ -16,8 +16,11 @@ demo-browser: ## Chromium holds a real call while it loads a page and downloads;
 test: ## the quick tests, on the host and in the test kernel
 	@scripts/test quick
 
-test-all: ## also the debug kernel, the soak, the stock kernels and the packages
+test-all: ## also the debug kernel, the stock kernels and the packages
 	@scripts/test all
+
+soak: ## ten million packets under random changes, on the debug kernel
+	@scripts/test-vm soak
 
 lint: ## formatting, clippy, C warnings and shellcheck
 	@scripts/lint

@@ -99,6 +99,15 @@ stock_root() {
 	fi
 }
 
+# mips_qemu mips|mipsel: sets QEMU to Debian 13's, with its libraries. In virtual time, Debian 12's
+# hangs in the processor's timer.
+mips_qemu() {
+	local dir libraries
+	dir=$(cached router-qemu unpack_packages trixie amd64 qemu-system-mips) || exit
+	libraries=$dir/lib/x86_64-linux-gnu
+	QEMU=("$libraries/ld-linux-x86-64.so.2" --library-path "$libraries" "$dir/bin/qemu-system-$1")
+}
+
 # unpack_packages DIR RELEASE ARCH PACKAGE...
 unpack_packages() {
 	say "Downloading from Debian $2 for $3, into $1: ${*:4}"

@@ -116,7 +116,7 @@ kvm_works() {
 # choose_machine KERNEL: sets QEMU, a command line with no device PLUGGED yet, and APPEND, the kernel's.
 # In virtual time, an instruction takes 2 to the power of SHIFT nanoseconds.
 choose_machine() {
-	local package
+	local package=''
 	PLUGGED=0 SHIFT=0
 	case $DEB_ARCH in
 	amd64)
@@ -134,14 +134,15 @@ choose_machine() {
 		;;
 	mipsel)
 		# File capabilities are extended attributes: see the overlay in guest-init.sh.
-		package=mips APPEND="console=ttyS0 no_file_caps"
-		QEMU=(qemu-system-mipsel -M malta -cpu 24Kf -rtc clock=vm)
+		APPEND="console=ttyS0 no_file_caps"
+		mips_qemu mipsel
+		QEMU+=(-M malta -cpu 24Kf -rtc clock=vm)
 		# The kernel times the processor by polling that clock for two seconds: 8 ns an instruction
 		# keeps this short.
 		SHIFT=3
 		;;
 	esac
-	need_packages "qemu-system-$package" cpio kmod
+	need_packages ${package:+"qemu-system-$package"} cpio kmod
 	if [ "$VIRTUAL_TIME" = 1 ]; then
 		QEMU+=(-icount "shift=$SHIFT,sleep=off")
 	elif [ "$DEB_ARCH" = amd64 ] && kvm_works "$1"; then

@@ -136,6 +136,3 @@ build_iptables() {
 	quietly "building iptables" plain_make SUBDIRS='libiptc libxtables extensions iptables'
 	install -D -s --strip-program="${CROSS}strip" iptables/xtables-legacy-multi "$1/usr/sbin/iptables"
 }
-
-# Debian 13's QEMU, with its libraries. In virtual time, Debian 12's hangs in the processor's timer.
-guest_qemu() { cached router-qemu unpack_packages trixie amd64 qemu-system-mips; }

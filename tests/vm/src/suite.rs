@@ -16,6 +16,8 @@ pub const DEBUG: Suites = 4;
 pub const SOAK: Suites = 8;
 /// Needs no kernel of ours.
 pub const HOST: Suites = 16;
+/// Needs Debian's newest kernel, on which tests/stock/peers runs it.
+pub const NEWEST: Suites = 32;
 pub const EVERYWHERE: Suites = QUICK | PLAIN | DEBUG;
 
 pub fn suite_named(name: &str) -> Option<Suites> {

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 //! One rate over a device's queues: `confucius_mq`, and `cake_mq` in the stand-in.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 
 use super::random::{self, CONFUCIUS};
@@ -18,6 +20,7 @@ tests! {
     a_call_is_protected_from_other_queues: PLAIN,
     an_ifb_has_one_rate_too: PLAIN,
     the_stand_in_serves_cake_mq: EVERYWHERE,
+    beside_the_kernels_cake_mq: NEWEST,
     only_the_root_takes_options: EVERYWHERE,
     changes_under_load_lose_nothing: EVERYWHERE,
 }
@@ -77,7 +80,9 @@ fn busy_queues(ns: &Ns, device: &str) -> usize {
     queues.filter(|queue| queue.get("packets") > 0).count()
 }
 
-fn the_rate_is_exact_however_flows_are_spread() {
+/// The part of `mbit` that is used in each of some seconds, with flows spread in several ways over
+/// the queues of a `root` of that rate.
+fn seconds_of_use(mbit: u32, root: impl Fn(u32) -> Ns) -> Vec<f64> {
     let spreads: [&[(usize, usize)]; 4] = [
         &[(2, 1500)],
         &[(0, 1500), (1, 1500), (2, 1500), (3, 1500)],
@@ -91,33 +96,43 @@ fn the_rate_is_exact_however_flows_are_spread() {
         ],
         &[(0, 1500), (1, 300), (2, 700)],
     ];
-    for mbit in [20, 100] {
-        let mut seconds = Vec::new();
-        for flows in spreads {
-            let ns = with_root(&format!("bandwidth {mbit}mbit"));
-            let mut bench = spread(&ns, flows, Pace::Window(8));
-            // From an idle link; steadily; as one flow turns sparse; and as it returns.
-            for pace in [
-                Pace::Window(8),
-                Pace::Window(8),
-                Pace::Every(ms(7)),
-                Pace::Window(8),
-            ] {
-                if flows.len() > 1 {
-                    bench.pace(0, pace);
-                }
-                seconds.push(use_of_link(&mut bench, mbit));
+    let mut seconds = Vec::new();
+    for flows in spreads {
+        let ns = root(mbit);
+        let mut bench = spread(&ns, flows, Pace::Window(8));
+        // From an idle link; steadily; as one flow turns sparse; and as it returns.
+        for pace in [
+            Pace::Window(8),
+            Pace::Window(8),
+            Pace::Every(ms(7)),
+            Pace::Window(8),
+        ] {
+            if flows.len() > 1 {
+                bench.pace(0, pace);
             }
-            let queues: std::collections::HashSet<_> = flows.iter().map(|flow| flow.0).collect();
-            assert_eq!(busy_queues(&ns, DEV), queues.len());
+            seconds.push(use_of_link(&mut bench, mbit));
         }
-        seconds.sort_by(f64::total_cmp);
-        note!(
-            "{mbit} Mbit/s: from {:.2?}% to {:.2?}%",
-            100.0 * seconds[0],
-            100.0 * seconds[15]
-        );
-        seconds.into_iter().for_each(assert_exact);
+        let queues: std::collections::HashSet<_> = flows.iter().map(|flow| flow.0).collect();
+        assert_eq!(busy_queues(&ns, DEV), queues.len());
+    }
+    seconds.sort_by(f64::total_cmp);
+    note!(
+        "{mbit} Mbit/s: from {:.2?}% to {:.2?}%",
+        100.0 * seconds[0],
+        100.0 * seconds[15]
+    );
+    seconds
+}
+
+fn with_rate(mbit: u32) -> Ns {
+    with_root(&format!("bandwidth {mbit}mbit"))
+}
+
+fn the_rate_is_exact_however_flows_are_spread() {
+    for mbit in [20, 100] {
+        seconds_of_use(mbit, with_rate)
+            .into_iter()
+            .for_each(assert_exact);
     }
 }
 
@@ -137,16 +152,28 @@ fn two_busy_queues_share_one_rate() {
     assert_eq!(root.get("packets") + root.get("drops"), bench.sent());
 }
 
-fn a_call_is_protected_from_other_queues() {
-    for (name, first) in [("a quiet queue", 1), ("a busy queue", 0)] {
+/// A call's longest wait on a quiet queue and on a busy one, under a `root` of some Mbit/s.
+fn waits_of_a_call(root: impl Fn(u32) -> Ns) -> [Duration; 2] {
+    [("a quiet queue", 1), ("a busy queue", 0)].map(|(name, first)| {
         let page = (0..40).map(|flow| (first + flow % (QUEUES - first), 1500));
         let flows: Vec<_> = [(0, 1500)].into_iter().chain(page).collect();
         // The call needs more than the quarter that its queue would get by turns.
-        let ns = with_root("bandwidth 5mbit");
+        let ns = root(5);
         let worst = call_meets_page(&mut spread(&ns, &flows, Pace::Off));
-        note!("on {name}, the call waited for {worst:.0?} at worst");
-        assert!(worst < TOO_LATE);
-    }
+        match worst {
+            Duration::MAX => note!("on {name}, the call lost packets"),
+            _ => note!("on {name}, the call waited for {worst:.0?} at worst"),
+        }
+        worst
+    })
+}
+
+fn a_call_is_protected_from_other_queues() {
+    assert!(
+        waits_of_a_call(with_rate)
+            .iter()
+            .all(|&wait| wait < TOO_LATE)
+    );
 }
 
 fn an_ifb_has_one_rate_too() {
@@ -166,12 +193,31 @@ fn an_ifb_has_one_rate_too() {
     ns.tc("qdisc del dev ifb root");
 }
 
-/// Debian 12's tc does not know cake_mq.
+/// Debian 12's tc does not know cake_mq, so its rate is set over netlink.
+fn rate(mbit: u32) -> Vec<u8> {
+    options(&attribute(2, &(u64::from(mbit) * 125_000).to_ne_bytes()))
+}
+
+fn beside_the_kernels_cake_mq() {
+    let root = |mbit| {
+        let ns = with_queues();
+        Netlink::new(&ns, "cake_mq").add(&rate(mbit)).unwrap();
+        ns
+    };
+    let measure = |server: Server| {
+        note!("{server:?}");
+        server.serve(|_| (seconds_of_use(20, root), waits_of_a_call(root)))
+    };
+    measure(Server::Cake);
+    let (seconds, waits) = measure(Server::StandIn);
+    seconds.into_iter().for_each(assert_exact);
+    assert!(waits.iter().all(|&wait| wait < TOO_LATE));
+}
+
 fn the_stand_in_serves_cake_mq() {
     Server::StandIn.serve(|_| {
         let ns = with_queues();
         let netlink = Netlink::new(&ns, "cake_mq");
-        let rate = |mbit: u64| options(&attribute(2, &(mbit * 125_000).to_ne_bytes()));
         netlink.add(&rate(5)).unwrap();
         netlink.change(&rate(8)).unwrap();
         let autorate = netlink.change(&options(&attribute(9, &1_u32.to_ne_bytes())));
