@@ -219,6 +219,9 @@ impl Shaper {
     /// Charges a packet that leaves now, and returns the bytes that it takes on the link.
     pub fn sent(&mut self, now_ns: u64, segments: Segments) -> u32 {
         let size = self.link.wire_size(segments);
+        if !self.is_on() {
+            return size;
+        }
         // Waste takes at most a third of the link, or a flood would shut everyone out.
         let waste = self.waste.min(size / 2);
         self.waste -= waste;

@@ -4,8 +4,7 @@
 use std::io::Write;
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -18,7 +17,8 @@ use super::Namespace;
 pub struct Transfer {
     /// The receiver's.
     pub port: u16,
-    received: Arc<AtomicU64>,
+    /// 32-bit MIPS has no atomics of this size.
+    received: Arc<Mutex<u64>>,
     ends: [TcpStream; 2],
     threads: Vec<JoinHandle<()>>,
 }
@@ -38,7 +38,7 @@ impl Transfer {
         SockRef::from(&sender).set_tcp_congestion(tcp.as_bytes())?;
         let (receiver, _) = listener.accept()?;
 
-        let received = Arc::new(AtomicU64::new(0));
+        let received = Arc::new(Mutex::new(0));
         let (counter, ends) = (
             received.clone(),
             [sender.try_clone()?, receiver.try_clone()?],
@@ -50,7 +50,7 @@ impl Transfer {
             while let Ok(bytes @ 1..) =
                 recv(receiver.as_raw_fd(), &mut nowhere, MsgFlags::MSG_TRUNC)
             {
-                counter.fetch_add(bytes as u64, Ordering::Relaxed);
+                *counter.lock().unwrap() += bytes as u64;
                 thread::sleep(rest);
             }
         };
@@ -64,7 +64,7 @@ impl Transfer {
 
     /// The payload bytes that have arrived.
     pub fn received(&self) -> u64 {
-        self.received.load(Ordering::Relaxed)
+        *self.received.lock().unwrap()
     }
 
     /// Bits per second over the coming while.
