@@ -31,6 +31,7 @@ mod metering;
 mod neighbours;
 mod order;
 mod reconfigure;
+mod restraint;
 mod review;
 mod scheduler;
 mod shaped;

@@ -2,7 +2,7 @@
 
 //! A packet's way in and out, in the order in which it meets each part.
 
-use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
+use super::aqm::{self, Phase};
 use super::classes::ages::{Ages, FULL};
 use super::classes::census::{Census, RESTING};
 use super::classes::classify::Classifier;
@@ -12,8 +12,8 @@ use super::config::Config;
 use super::flows::backlogs::Backlogs;
 use super::flows::table::{Found, Table};
 use super::flows::{Addresses, Flow, Place, FORGET};
-use super::guard::params::{EARLY_BACKLOG, HELD_DELAY, MEMORY, QUIC_INITIAL};
-use super::guard::{Guard, GuardState, Ingress};
+use super::guard::params::{EARLY_BACKLOG, MEMORY, QUIC_INITIAL};
+use super::guard::{Guard, GuardState};
 use super::neighbours::Neighbours;
 use super::order::{Order, Turn};
 use super::stats::{Counters, Meter};
@@ -21,15 +21,11 @@ use super::FlowId;
 use crate::sched::arith::count;
 use crate::sched::flowkey::Hasher;
 use crate::sched::packet::{DropReason, Held, Memory, Note, Packet, Queue};
-use crate::sched::time::{Ticks, Time};
+use crate::sched::time::Time;
 
 /// A flow that has paused, and then queues this many packets, is a kept-alive connection with a new
 /// burst, and not an audio stream with gaps.
 const BURST: u32 = 4;
-
-/// The most packets that the AQM drops in one dequeue. A link that has all but stopped sends one
-/// packet for dozens that arrive.
-const MAX_DROPS: u32 = 32;
 
 /// The scheduler, for packets `P` and tables from `M`.
 pub struct Scheduler<P: Packet, M: Memory> {
@@ -435,7 +431,7 @@ impl State {
 
     /// Takes a flow's first packet off the books.
     #[inline(always)]
-    fn pop<P: Packet>(&mut self, flow: &mut Flow<P::Queue>) -> Option<P> {
+    pub(super) fn pop<P: Packet>(&mut self, flow: &mut Flow<P::Queue>) -> Option<P> {
         let packet: P = flow.queue.pop()?;
         self.write_off(flow, &packet);
         Some(packet)
@@ -450,91 +446,5 @@ impl State {
         self.memory -= u64::from(packet.memory());
         let meter = &mut self.meters[flow.class as usize];
         meter.backlog = meter.backlog.wrapping_sub(size);
-    }
-
-    /// Whether the AQM leaves a flow its queue, although a packet has waited past the target.
-    #[inline(always)]
-    fn tolerates<Q>(
-        &self,
-        flow: &Flow<Q>,
-        delay: Ticks,
-        (quantum, is_metered): (u32, bool),
-    ) -> bool {
-        if flow.is_young() {
-            let age = (self.clock.epoch as u16).wrapping_sub(flow.woken).into();
-            let within = |bytes| bytes > 0 && flow.held.bytes <= bytes;
-            if within(self.timing.tolerated(age, delay, quantum))
-                || (is_metered && delay < HELD_DELAY && within(Ingress::spared_queue(age)))
-            {
-                return true;
-            }
-        }
-        // A protected flow's queue is our doing, or its own congestion control's business.
-        (flow.guard.is_protected() && delay < self.timing.overload)
-            || (self.held.packets <= LONE_PACKETS && self.held.packets == flow.held.packets)
-            || !self.config.aqm
-    }
-
-    /// Whether CoDel must judge a packet that has waited past the target. A flow's last packet is
-    /// always sent, but leaves a spell of signals running.
-    #[inline(always)]
-    fn needs_verdict<Q>(
-        &self,
-        flow: &mut Flow<Q>,
-        now: Time,
-        delay: Ticks,
-        link: (u32, bool),
-    ) -> bool {
-        if self.tolerates(flow, delay, link) {
-            flow.phase = Phase::Below;
-            return false;
-        }
-        flow.held.packets > 0 && flow.codel.is_due(flow.phase, now, delay, &self.timing)
-    }
-
-    /// Applies CoDel to such a packet, and returns the one to send.
-    #[inline(never)]
-    fn restrain<P: Packet>(
-        &mut self,
-        flow: &mut Flow<P::Queue>,
-        mut packet: P,
-        now: Time,
-        link: (u32, bool),
-        drop: &mut impl FnMut(P, DropReason),
-    ) -> P {
-        let mut delay = now.since(packet.note().arrival);
-        for _ in 0..MAX_DROPS {
-            let verdict = flow.codel.judge(&mut flow.phase, now, delay, &self.timing);
-            if verdict == Verdict::Pass {
-                break;
-            }
-            flow.occupancy.note_signal();
-            if verdict == Verdict::Signal && self.config.ecn && packet.mark() {
-                count(&mut self.meters[flow.class as usize].marks);
-                count(&mut self.counters.ecn_marks);
-                break;
-            }
-            let Some(next) = self.pop(flow) else { break };
-            count(&mut self.meters[flow.class as usize].drops);
-            count(&mut self.counters.aqm_drops);
-            drop(core::mem::replace(&mut packet, next), DropReason::Congested);
-            delay = now.since(packet.note().arrival);
-            if delay < self.timing.target || flow.held.packets == 0 {
-                flow.phase = Phase::Below;
-                break;
-            }
-            if !self.needs_verdict(flow, now, delay, link) {
-                break;
-            }
-        }
-        packet
-    }
-
-    #[inline(never)]
-    fn mark_scalable<P: Packet>(&mut self, class: Class, packet: &mut P) {
-        if aqm::is_scalable(packet) && packet.mark() {
-            count(&mut self.meters[class as usize].marks);
-            count(&mut self.counters.l4s_marks);
-        }
     }
 }

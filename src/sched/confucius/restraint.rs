@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Applies the AQM to a flow whose packet has waited too long: who is spared, and who is marked or
+//! loses packets.
+
+use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
+use super::classes::Class;
+use super::flows::Flow;
+use super::guard::params::HELD_DELAY;
+use super::guard::Ingress;
+use super::scheduler::State;
+use crate::sched::arith::count;
+use crate::sched::packet::{DropReason, Packet};
+use crate::sched::time::{Ticks, Time};
+
+/// The most packets that the AQM drops in one dequeue. A link that has all but stopped sends one
+/// packet for dozens that arrive.
+const MAX_DROPS: u32 = 32;
+
+impl State {
+    /// Whether the AQM leaves a flow its queue, although a packet has waited past the target.
+    #[inline(always)]
+    fn tolerates<Q>(
+        &self,
+        flow: &Flow<Q>,
+        delay: Ticks,
+        (quantum, is_metered): (u32, bool),
+    ) -> bool {
+        if flow.is_young() {
+            let age = (self.clock.epoch as u16).wrapping_sub(flow.woken).into();
+            let within = |bytes| bytes > 0 && flow.held.bytes <= bytes;
+            if within(self.timing.tolerated(age, delay, quantum))
+                || (is_metered && delay < HELD_DELAY && within(Ingress::spared_queue(age)))
+            {
+                return true;
+            }
+        }
+        // A protected flow's queue is our doing, or its own congestion control's business.
+        (flow.guard.is_protected() && delay < self.timing.overload)
+            || (self.held.packets <= LONE_PACKETS && self.held.packets == flow.held.packets)
+            || !self.config.aqm
+    }
+
+    /// Whether CoDel must judge a packet that has waited past the target. A flow's last packet is
+    /// always sent, but leaves a spell of signals running.
+    #[inline(always)]
+    pub(super) fn needs_verdict<Q>(
+        &self,
+        flow: &mut Flow<Q>,
+        now: Time,
+        delay: Ticks,
+        link: (u32, bool),
+    ) -> bool {
+        if self.tolerates(flow, delay, link) {
+            flow.phase = Phase::Below;
+            return false;
+        }
+        flow.held.packets > 0 && flow.codel.is_due(flow.phase, now, delay, &self.timing)
+    }
+
+    /// Applies CoDel to such a packet, and returns the one to send.
+    #[inline(never)]
+    pub(super) fn restrain<P: Packet>(
+        &mut self,
+        flow: &mut Flow<P::Queue>,
+        mut packet: P,
+        now: Time,
+        link: (u32, bool),
+        drop: &mut impl FnMut(P, DropReason),
+    ) -> P {
+        let mut delay = now.since(packet.note().arrival);
+        for _ in 0..MAX_DROPS {
+            let verdict = flow.codel.judge(&mut flow.phase, now, delay, &self.timing);
+            if verdict == Verdict::Pass {
+                break;
+            }
+            flow.occupancy.note_signal();
+            if verdict == Verdict::Signal && self.config.ecn && packet.mark() {
+                count(&mut self.meters[flow.class as usize].marks);
+                count(&mut self.counters.ecn_marks);
+                break;
+            }
+            let Some(next) = self.pop(flow) else { break };
+            count(&mut self.meters[flow.class as usize].drops);
+            count(&mut self.counters.aqm_drops);
+            drop(core::mem::replace(&mut packet, next), DropReason::Congested);
+            delay = now.since(packet.note().arrival);
+            if delay < self.timing.target || flow.held.packets == 0 {
+                flow.phase = Phase::Below;
+                break;
+            }
+            if !self.needs_verdict(flow, now, delay, link) {
+                break;
+            }
+        }
+        packet
+    }
+
+    #[inline(never)]
+    pub(super) fn mark_scalable<P: Packet>(&mut self, class: Class, packet: &mut P) {
+        if aqm::is_scalable(packet) && packet.mark() {
+            count(&mut self.meters[class as usize].marks);
+            count(&mut self.counters.l4s_marks);
+        }
+    }
+}
