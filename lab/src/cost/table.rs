@@ -62,7 +62,7 @@ pub fn tables(results: &Results) -> String {
         for call in [LONGEST_ENQUEUE, LONGEST_DEQUEUE] {
             let calls = runs.iter().filter_map(|run| Some((run.get(call)?, run)));
             if let Some((cost, run)) = calls.max_by(|a, b| a.0.total_cmp(&b.0)) {
-                line.push(cost.to_string());
+                line.push(format!("{cost:.0}"));
                 line.extend(by_labels(&[run], &LABELS).into_keys());
             }
         }
