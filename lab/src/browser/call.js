@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-// The browser's side of a run. The lab calls offer, answer, accept, watch and hangUp, in that order.
+// The browser's side of a run. The lab calls offer, answer, accept, settle, watch and hangUp, in that order.
 // Times are milliseconds since 1970, since a worker's clock starts later than its page's.
 "use strict";
 
@@ -8,6 +8,7 @@ const MARGIN_MS = 3000;
 // A call has settled once it has carried this share of its rate for SETTLED_MS.
 const SETTLED_SHARE = 0.9;
 const SETTLED_MS = 1500;
+const SETTLING_MS = 8000;
 
 let peer, camera, tap;
 // For each frame received: its RTP time, its arrival and its bytes.
@@ -120,10 +121,16 @@ function hasSettled(rate) {
   return frames[0][1] < since && (bytes * 8000) / SETTLED_MS >= SETTLED_SHARE * rate;
 }
 
-// Receives the call before, during and after a load. The result is a Record: see record.rs.
-async function watch({ rate, load }) {
+// Gives whether the call reaches its rate within a few seconds.
+async function settle(rate) {
   await until(() => frames.length > 0, 15, "no frame came");
-  await until(() => hasSettled(rate), 30, "the call did not reach its rate");
+  const deadline = now() + SETTLING_MS;
+  for (; now() < deadline; await sleep(50)) if (hasSettled(rate)) return true;
+  return false;
+}
+
+// Receives the call before, during and after a load. The result is a Record: see record.rs.
+async function watch(load) {
   const settled = await counters();
   await sleep(MARGIN_MS);
   const started = await counters();

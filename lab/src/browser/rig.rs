@@ -13,7 +13,7 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sched::{CloneFlags, unshare};
 use nix::unistd::{getgid, getuid};
 use serde_json::{Value, json};
@@ -28,6 +28,9 @@ use super::web::{self, Servers};
 use crate::net::{Namespace, far_address, home_address};
 use crate::runner::Done;
 
+/// On a link that it nearly fills, a call may back off from its first frames, and then takes a
+/// minute to climb back. It is quicker to start it again.
+const DIALS: usize = 5;
 const DOWNLOADS: usize = 16;
 const DOWNLOAD_MS: u32 = 10_000;
 /// How long a call with no load goes on, where the others have their load.
@@ -102,9 +105,7 @@ impl Rig {
         // If the guest has crashed, that is why the call failed, and this says so.
         let statistics = self.router.statistics()?;
         self.statistics += &format!("# {job}\n{statistics}\n\n");
-        for browser in [&mut self.sender, &mut self.receiver] {
-            browser.run::<Value>("hangUp", json!(null))?;
-        }
+        self.hang_up()?;
         let record = record.and_then(|record| {
             let mut words = statistics.split_whitespace().skip_while(|w| *w != "Sent");
             let sent: u64 = words.nth(1).context("tc shows no statistics")?.parse()?;
@@ -117,11 +118,30 @@ impl Rig {
         Ok(record.map_err(|error| format!("{error:#}")))
     }
 
+    /// Starts a call, and waits until it has its rate.
+    fn dial(&mut self) -> Result<()> {
+        for _ in 0..DIALS {
+            let offer: String = self.sender.run("offer", json!(CALL_RATE))?;
+            let answer: String = self.receiver.run("answer", json!(offer))?;
+            let accepted = json!({"sdp": answer, "rate": CALL_RATE});
+            self.sender.run::<Value>("accept", accepted)?;
+            if self.receiver.run("settle", json!(CALL_RATE))? {
+                return Ok(());
+            }
+            self.hang_up()?;
+        }
+        bail!("the call did not reach its rate in {DIALS} tries")
+    }
+
+    fn hang_up(&mut self) -> Result<()> {
+        for browser in [&mut self.sender, &mut self.receiver] {
+            browser.run::<Value>("hangUp", json!(null))?;
+        }
+        Ok(())
+    }
+
     fn hold_call(&mut self, load: Load) -> Result<Record> {
-        let offer: String = self.sender.run("offer", json!(CALL_RATE))?;
-        let answer: String = self.receiver.run("answer", json!(offer))?;
-        let accepted = json!({"sdp": answer, "rate": CALL_RATE});
-        self.sender.run::<Value>("accept", accepted)?;
+        self.dial()?;
         let load = match load {
             Load::None => json!({"kind": "idle", "ms": IDLE_MS}),
             Load::Page => json!({"kind": "page", "urls": web::page()}),
@@ -129,7 +149,7 @@ impl Rig {
                 json!({"kind": "downloads", "urls": web::downloads(DOWNLOADS), "ms": DOWNLOAD_MS})
             }
         };
-        (self.receiver).run("watch", json!({"rate": CALL_RATE, "load": load}))
+        self.receiver.run("watch", load)
     }
 
     /// Fails if the router's kernel has warned.

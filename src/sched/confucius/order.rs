@@ -275,10 +275,10 @@ impl<M: Memory> Order<M> {
 
     /// Notes that the ACK filter has taken a packet of `size` bytes from a flow, one of so many
     /// `flows` that hold packets. Its queue is short, but it is not sparse. Its ACKs say more for
-    /// having waited, so from now on each costs it a quarter more, which leaves it cake's share.
+    /// having waited, so from now on each costs it half as much again, which leaves uploads cake's share.
     pub(super) fn thinned<Q>(&self, flow: &mut Flow<Q>, size: u32, flows: u32) {
         flow.even_at = self.served.wrapping_add(2 * SMALL * flows);
-        flow.surcharge = (size / 4).min(u8::MAX.into()) as u8;
+        flow.surcharge = (size / 2).min(u8::MAX.into()) as u8;
     }
 
     /// How many bytes the link must carry before a flow or a lane has had no more than its share.

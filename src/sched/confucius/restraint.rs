@@ -26,14 +26,13 @@ impl State {
         delay: Ticks,
         (quantum, is_metered): (u32, bool),
     ) -> bool {
-        if flow.is_young() {
-            let age = (self.clock.epoch as u16).wrapping_sub(flow.woken).into();
-            let within = |bytes| bytes > 0 && flow.held.bytes <= bytes;
-            if within(self.timing.tolerated(age, delay, quantum))
-                || (is_metered && delay < HELD_DELAY && within(Ingress::spared_queue(age)))
-            {
-                return true;
-            }
+        let age = || u32::from((self.clock.epoch as u16).wrapping_sub(flow.woken));
+        let age = flow.is_young().then(age);
+        let within = |bytes| bytes > 0 && flow.held.bytes <= bytes;
+        if age.is_some_and(|age| within(self.timing.tolerated(age, delay, quantum)))
+            || (is_metered && delay < HELD_DELAY && within(Ingress::spared_queue(age)))
+        {
+            return true;
         }
         // A protected flow's queue is our doing, or its own congestion control's business.
         (flow.guard.is_protected() && delay < self.timing.overload)

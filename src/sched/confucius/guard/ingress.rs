@@ -123,9 +123,10 @@ impl Ingress {
         saturate((u64::from(held.min(MAX_PROMISED)) * u64::from(self.speed)) >> FRACTION)
     }
 
-    /// The queue that the AQM leaves to a young flow of `age` epochs.
-    pub fn spared_queue(age: u32) -> u32 {
-        HELD_QUEUE / HELD_AGE * HELD_AGE.saturating_sub(age)
+    /// The queue that the AQM leaves to a flow, given its `age` in epochs if it is young.
+    pub fn spared_queue(age: Option<u32>) -> u32 {
+        let left = HELD_AGE.saturating_sub(age.unwrap_or(HELD_AGE));
+        (HELD_QUEUE / HELD_AGE * left).max(LEAST_HELD_QUEUE)
     }
 
     /// How much longer packets of data must wait.

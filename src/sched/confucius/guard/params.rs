@@ -112,10 +112,13 @@ pub const OVERFULL_PERCENT: u64 = 104;
 /// within a second, and enough that the idle round trip at the start of a page hardly counts.
 pub const FULL_DOUBT: u32 = 16;
 /// The queue that the AQM leaves to a young flow that is being held. It is our doing, and a
-/// dropped packet would cross the link twice. It shrinks to nothing over so many epochs of the
-/// flow's life, since an abrupt end would drop a crowd's packets all at once.
-pub const HELD_QUEUE: u32 = 64 << 10;
-pub const HELD_AGE: u32 = 100;
+/// dropped packet would cross the link twice. It shrinks over so many epochs of the flow's life,
+/// since an abrupt end would drop a crowd's packets all at once.
+pub const HELD_QUEUE: u32 = 48 << 10;
+pub const HELD_AGE: u32 = 150;
+/// What is left to any flow that is being held. With less, a crowd's windows get so small that
+/// losses end in timeouts, and the slow starts after those fill the provider's queue together.
+pub const LEAST_HELD_QUEUE: u32 = 12 << 10;
 /// No such queue may be longer than this, or its sender would take it for lost.
 pub const HELD_DELAY: Ticks = millis(2500);
 /// How often a call that waits for credit is looked at while everything else is held.

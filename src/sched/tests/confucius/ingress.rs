@@ -142,6 +142,18 @@ fn beside_a_call_slow_start_gets_half_of_the_room_and_loses_nothing() {
 }
 
 #[test]
+fn beside_a_call_long_downloads_keep_a_few_packets_each() {
+    let drops = |window| {
+        let mut bench = beside_call(INGRESS, 4.0);
+        bench.start_all(1..17, Window(window));
+        bench.run(5000);
+        bench.run(1000);
+        (1..17).map(|id| bench.record(id).drops).sum::<u32>()
+    };
+    assert!(drops(8) == 0 && drops(16) > 0);
+}
+
+#[test]
 fn handshakes_that_bring_nothing_do_not_starve_a_download() {
     let mut bench = beside_call(INGRESS, 4.0);
     // It never slows down, so it is marked: dropped packets would use the link up.

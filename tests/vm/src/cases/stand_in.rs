@@ -141,6 +141,8 @@ fn a_flood_shows_as_unresponsive() {
         let marked = bench.add(1500, Pace::Window(5));
         bench.flows[marked].tos = 2;
         bench.add(100, Pace::Every(ms(50)));
+        // Virtual time leaps while tc is first read from the host, and the flows would seem idle.
+        shown(&ns);
         bench.run(ms(3025));
         let stats = shown(&ns);
         let tin = Stats(stats["tins"][0].clone());
