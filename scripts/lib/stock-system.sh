@@ -101,6 +101,7 @@ stock_root() {
 
 # mips_qemu mips|mipsel: sets QEMU to Debian 13's, with its libraries. In virtual time, Debian 12's
 # hangs in the processor's timer.
+# shellcheck disable=SC2034
 mips_qemu() {
 	local dir libraries
 	dir=$(cached router-qemu unpack_packages trixie amd64 qemu-system-mips) || exit
