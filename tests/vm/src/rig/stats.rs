@@ -11,10 +11,15 @@ pub struct Stats(pub Value);
 impl Stats {
     #[track_caller]
     pub fn parse(json: &str) -> Vec<Self> {
-        // Debian 12's tc prints HFSC's options as text.
-        let json = &json.replace("{default 1 }", "{}");
+        // Debian 12's tc prints HFSC's options as text, and the length of those of cake_mq.
+        let mut json = json.replace("{default 1 }", "{}");
+        if let Some((before, rest)) = json.split_once("[Unknown qdisc")
+            && let Some((_, after)) = rest.split_once(']')
+        {
+            json = format!("{before}{after}");
+        }
         let list: Vec<Value> =
-            serde_json::from_str(json).unwrap_or_else(|error| panic!("{error} in {json}"));
+            serde_json::from_str(&json).unwrap_or_else(|error| panic!("{error} in {json}"));
         list.into_iter().map(Self).collect()
     }
 
