@@ -149,7 +149,7 @@ set_up_sqm() {
 }
 
 needs_sqm() {
-	[ -e /feed/sqm-scripts.ipk ] && return
+	[ -e /tests/has-sqm ] && return
 	echo "SKIP $part: SQM_SCRIPTS does not name a checkout of sqm-scripts"
 	return 1
 }
