@@ -141,10 +141,15 @@ fn a_flood_shows_as_unresponsive() {
         let marked = bench.add(1500, Pace::Window(5));
         bench.flows[marked].tos = 2;
         bench.add(100, Pace::Every(ms(50)));
-        // Virtual time leaps while tc is first read from the host, and the flows would seem idle.
-        shown(&ns);
         bench.run(ms(3025));
-        let stats = shown(&ns);
+        // The senders go on meanwhile, since a short queue would drain while tc starts.
+        let stats = std::thread::scope(|scope| {
+            let reading = scope.spawn(|| shown(&ns));
+            while !reading.is_finished() {
+                bench.run(ms(1));
+            }
+            reading.join().unwrap()
+        });
         let tin = Stats(stats["tins"][0].clone());
         let flows = [
             "sparse_flows",
