@@ -133,7 +133,7 @@ impl Qdisc for Bottleneck {
             self.shaper.wake(now);
         }
         // Read first, since splitting counts IPv4's identification up.
-        let value = skb.with_header(|header, _| field::read(header));
+        let value = skb.with_header(field::read);
         let split = skb.is_aggregate()
             && !self.settings.keep_aggregates
             && ledger.should_split(&skb, self.queue.rate());

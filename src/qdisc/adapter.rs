@@ -38,16 +38,8 @@ const RETIRED: Error = Error::invalid(c"The qdisc has failed and is now a FIFO; 
 
 /// A qdisc, and the packets that it was given and has not given back.
 struct Instance<Q> {
-    held: Held,
+    ledger: Ledger<'static>,
     qdisc: Q,
-}
-
-/// The packets and bytes by which `to` is more than `from`.
-fn growth(from: Held, to: Held) -> (c_int, c_int) {
-    (
-        to.packets.wrapping_sub(from.packets) as c_int,
-        to.bytes.wrapping_sub(from.bytes) as c_int,
-    )
 }
 
 /// What we keep in a qdisc's private area.
@@ -120,13 +112,13 @@ unsafe fn locked<Q, R>(sch: *mut Sch, action: impl FnOnce(&mut Q) -> R) -> Optio
 ///
 /// # Safety
 ///
-/// The caller holds the lock of `sch`.
+/// The ledger is that of `sch`, whose lock the caller holds.
 #[inline(always)]
-unsafe fn report_drops(sch: *mut Sch, (packets, bytes): (c_int, c_int)) {
-    if (packets, bytes) != (0, 0) {
+unsafe fn report_drops(sch: *mut Sch, ledger: &mut Ledger<'static>) {
+    if !ledger.is_settled() {
         // SAFETY: The qdisc is locked.
         unsafe {
-            bindings::rq_grow(sch, packets.wrapping_neg(), bytes.wrapping_neg());
+            let ((packets, bytes), _) = ledger.settle();
             bindings::rq_tell_parents(sch, packets, bytes);
         }
     }
@@ -176,39 +168,39 @@ unsafe extern "C" fn enqueue<Q: Qdisc>(
         }
     }
     // SAFETY: As in `instance`; the kernel holds the lock.
-    let Some(Instance { held, qdisc }) = (unsafe { state.cast::<Instance<Q>>().as_mut() }) else {
+    let Some(Instance { ledger, qdisc }) = (unsafe { state.cast::<Instance<Q>>().as_mut() }) else {
         // SAFETY: These are the kernel's own arguments.
         return unsafe { bindings::rq_fifo_enqueue(skb, sch, to_free) };
     };
-    // SAFETY: The kernel gives us the packet.
-    let skb = unsafe { Skb::adopt(skb, class) };
-    let (size, before) = (skb.size() as c_int, *held);
-    held.add(skb.size());
+    // SAFETY: The kernel gives us the packet, and holds the lock.
+    let skb = unsafe { Skb::adopt(skb, sch, class) };
+    let size = skb.size() as c_int;
+    ledger.arrived(&skb);
     // SAFETY: The kernel holds the lock, and frees its list afterwards.
-    let congested = qdisc.enqueue(skb, &mut unsafe {
-        Ledger::new(sch, Disposal::List(to_free), held)
-    });
-    let (packets, bytes) = growth(before, *held);
-    // SAFETY: The kernel holds the lock.
-    let was = unsafe { bindings::rq_grow(sch, packets, bytes) };
-    if (packets, bytes, congested) == (1, size, false) {
+    let congested = qdisc.enqueue(skb, unsafe { ledger.lend(Disposal::List(to_free)) });
+    if !congested && ledger.is_settled() {
         return NET_XMIT_SUCCESS;
     }
 
+    // SAFETY: The kernel holds the lock.
+    let (mut lost, left) = unsafe { ledger.settle() };
+    let was = left.wrapping_add_signed(lost.0 - 1);
     // A parent activates our class on success alone. So a queue that was empty and is not must
     // succeed, and one that ends up empty must not. Nor may one that drops all but one packet: the
     // parent counts that packet only after our report, which would leave it at 0, and its own
     // parent would deactivate it for good.
-    let (verdict, assumed) = match (was, was.wrapping_add_signed(packets)) {
-        (_, 0) => (NET_XMIT_DROP, (0, 0)),
-        (1.., left) if congested || left == 1 => (NET_XMIT_CN, (0, 0)),
-        _ => (NET_XMIT_SUCCESS, (1, size)),
+    let verdict = match (was, left) {
+        (_, 0) => NET_XMIT_DROP,
+        (1.., _) if congested || left == 1 => NET_XMIT_CN,
+        _ => NET_XMIT_SUCCESS,
     };
-    if assumed != (packets, bytes) {
+    if verdict != NET_XMIT_SUCCESS {
+        // Then the parents never count the packet that came.
+        lost = (lost.0 - 1, lost.1.wrapping_sub(size));
+    }
+    if lost != (0, 0) {
         // SAFETY: The kernel holds the lock.
-        unsafe {
-            bindings::rq_tell_parents(sch, assumed.0 - packets, assumed.1.wrapping_sub(bytes))
-        };
+        unsafe { bindings::rq_tell_parents(sch, lost.0, lost.1) };
     }
     verdict
 }
@@ -216,44 +208,37 @@ unsafe extern "C" fn enqueue<Q: Qdisc>(
 #[inline(never)]
 unsafe extern "C" fn dequeue<Q: Qdisc>(sch: *mut Sch) -> *mut sk_buff {
     // SAFETY: The kernel holds the lock.
-    let Some(Instance { held, qdisc }) = (unsafe { instance::<Q>(sch) }) else {
+    let Some(Instance { ledger, qdisc }) = (unsafe { instance::<Q>(sch) }) else {
         // SAFETY: Likewise.
         return unsafe { bindings::rq_fifo_dequeue(sch) };
     };
-    let before = *held;
-    if before.packets == 0 {
+    if ledger.held().packets == 0 {
         return ptr::null_mut();
     }
-    // SAFETY: The kernel holds the lock.
-    let next = qdisc.dequeue(&mut unsafe { Ledger::new(sch, Disposal::Now, held) });
-    let mut after = *held;
     // SAFETY: The kernel holds the lock, and `init` has set the timer up. The state is not used
     // after it is retired.
     unsafe {
-        let skb = match next {
-            Next::Packet(skb) => {
-                held.remove(skb.size());
-                skb.into_raw()
-            }
-            Next::Wait(until) => {
-                bindings::rq_wait_until(sch, until);
-                ptr::null_mut()
-            }
-            Next::Empty => {
-                if after.packets != 0 {
-                    retire::<Q>(sch, core::mem::take(&mut after).packets);
-                }
-                ptr::null_mut()
-            }
-        };
+        let next = qdisc.dequeue(ledger.lend(Disposal::Now));
         // The packet still counts as queued here, or the parent would deactivate a class that is
         // about to give it one.
-        report_drops(sch, growth(after, before));
-        if !skb.is_null() {
-            bindings::rq_sent(sch, skb);
+        report_drops(sch, ledger);
+        match next {
+            Next::Packet(skb) => {
+                ledger.sent(&skb);
+                return bindings::rq_sent(skb.into_raw(), sch);
+            }
+            Next::Wait(until) => bindings::rq_wait_until(sch, until),
+            Next::Empty => match ledger.held() {
+                Held { packets: 0, .. } => {}
+                Held { packets, bytes } => {
+                    retire::<Q>(sch, packets);
+                    bindings::rq_shrink(sch, packets as c_int, bytes as c_int);
+                    bindings::rq_tell_parents(sch, packets as c_int, bytes as c_int);
+                }
+            },
         }
-        skb
     }
+    ptr::null_mut()
 }
 
 unsafe extern "C" fn peek<Q: Qdisc>(sch: *mut Sch) -> *mut sk_buff {
@@ -298,11 +283,12 @@ unsafe fn parse<Q: Qdisc>(
 
 #[inline(never)]
 fn create<Q: Qdisc>(
+    sch: *mut Sch,
     settings: &Q::Settings,
     memory: &KernelMemory,
 ) -> Result<Owned<Instance<Q>>, Error> {
     let init = try_init!(Instance::<Q> {
-        held: Held::default(),
+        ledger: Ledger::new(sch),
         qdisc <- Q::new(settings, memory),
     }? Error);
     Owned::init(init, memory)
@@ -319,7 +305,7 @@ unsafe extern "C" fn init<Q: Qdisc>(
         // First, because `destroy` runs even if we fail.
         bindings::rq_timer_init(sch);
         let created = parse::<Q>(sch, &mut settings, options, extack)
-            .and_then(|()| create::<Q>(&settings, &KernelMemory::new()));
+            .and_then(|()| create::<Q>(sch, &settings, &KernelMemory::new()));
         match created {
             Ok(Owned(instance)) => (*anchor(sch)).state = KVBox::into_raw(instance).cast(),
             Err(error) => return error.report(extack),
@@ -345,16 +331,11 @@ unsafe fn apply<Q: Qdisc>(
 ) -> Result<(), Error> {
     // SAFETY: The qdisc is locked, and `init` has set its timer up.
     unsafe {
-        let Instance { held, qdisc } = instance::<Q>(sch).ok_or(RETIRED)?;
-        let before = *held;
-        qdisc.change(
-            settings,
-            spare,
-            &mut Ledger::new(sch, Disposal::List(dropped), held),
-        );
-        report_drops(sch, growth(*held, before));
+        let Instance { ledger, qdisc } = instance::<Q>(sch).ok_or(RETIRED)?;
+        qdisc.change(settings, spare, ledger.lend(Disposal::List(dropped)));
+        report_drops(sch, ledger);
         // The timer may be set for a rate that no longer holds.
-        if held.packets != 0 {
+        if ledger.held().packets != 0 {
             bindings::rq_kick(sch);
         }
     }
@@ -427,12 +408,14 @@ unsafe extern "C" fn reset<Q: Qdisc>(sch: *mut Sch) {
     // SAFETY: The kernel holds RTNL, and also the lock unless the qdisc is out of use. The state is
     // not used after it is retired.
     unsafe {
-        let Some(Instance { held, qdisc }) = instance::<Q>(sch) else {
+        let Some(Instance { ledger, qdisc }) = instance::<Q>(sch) else {
             return bindings::rq_fifo_reset(sch);
         };
-        qdisc.reset(&mut Ledger::new(sch, Disposal::Reset, held));
-        if held.packets != 0 {
-            retire::<Q>(sch, held.packets);
+        qdisc.reset(ledger.lend(Disposal::Reset));
+        ledger.forget_drops();
+        match ledger.held().packets {
+            0 => {}
+            packets => retire::<Q>(sch, packets),
         }
     }
 }

@@ -336,7 +336,7 @@ pub struct rq_skb {
     pub pkt_len: __u32,
     pub reserved: __u32,
     pub truesize: __u32,
-    pub is_gso: __u32,
+    pub gso_size: __u32,
     pub arrival: __u32,
     pub key: __u32,
     pub class: __u32,
@@ -354,14 +354,6 @@ pub struct rq_labels {
     pub priority: __u32,
     pub protocol: __u16,
     pub start: __u16,
-}
-#[repr(C)]
-#[derive(Copy, Clone)]
-pub struct rq_header {
-    pub start: *const __u8,
-    pub len: __u32,
-    pub hash: __u32,
-    pub copy: [__u8; 44usize],
 }
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
@@ -507,7 +499,7 @@ extern "C" {
     pub fn rq_kick(sch: *mut Qdisc);
 }
 extern "C" {
-    pub fn rq_grow(
+    pub fn rq_shrink(
         sch: *mut Qdisc,
         packets: ::core::ffi::c_int,
         bytes: ::core::ffi::c_int,
@@ -521,7 +513,7 @@ extern "C" {
     );
 }
 extern "C" {
-    pub fn rq_sent(sch: *mut Qdisc, skb: *mut sk_buff);
+    pub fn rq_sent(skb: *mut sk_buff, sch: *mut Qdisc) -> *mut sk_buff;
 }
 extern "C" {
     pub fn rq_park(sch: *mut Qdisc, skb: *mut sk_buff);
@@ -563,7 +555,7 @@ extern "C" {
     pub fn rq_fifo_reset(sch: *mut Qdisc);
 }
 extern "C" {
-    pub fn rq_skb_adopt(skb: *mut sk_buff);
+    pub fn rq_arrived(skb: *mut sk_buff, sch: *mut Qdisc);
 }
 extern "C" {
     pub fn rq_skb_free(skb: *mut sk_buff);
@@ -572,7 +564,7 @@ extern "C" {
     pub fn rq_skb_free_list(list: *mut sk_buff);
 }
 extern "C" {
-    pub fn rq_skb_header(skb: *const sk_buff, header: *mut rq_header);
+    pub fn rq_skb_linear_header(skb: *const sk_buff) -> *const __u8;
 }
 extern "C" {
     pub fn rq_skb_peek(skb: *const sk_buff, into: *mut __u8, len: __u32) -> __u32;

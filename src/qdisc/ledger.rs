@@ -9,6 +9,8 @@ use super::bindings::{self, sk_buff, Qdisc as Sch};
 use super::{Siblings, Skb, SkbQueue};
 use crate::sched::confucius::tins::Labels;
 use crate::sched::packet::{DropReason, Held, Packet, Queue};
+use core::ffi::c_int;
+use core::marker::PhantomData;
 
 /// An aggregate is too long if the link would take more than 1/4,096 s, about 250 µs, to send it.
 const SPLIT_SHIFT: u32 = 12;
@@ -27,29 +29,87 @@ pub(super) enum Disposal {
 ///
 /// # Invariants
 ///
-/// `sch` is a valid qdisc, which is locked unless the disposal is `Reset`. What the disposal relies
-/// on holds.
+/// `sch` is the qdisc that it belongs to. While it is lent out, for `'a`, that is locked unless the
+/// disposal is `Reset`, and what the disposal relies on holds.
 pub(crate) struct Ledger<'a> {
     sch: *mut Sch,
     disposal: Disposal,
-    held: &'a mut Held,
+    held: Held,
+    /// The packets and bytes that the kernel counts and we no longer hold. A split makes them
+    /// negative.
+    unreported: (c_int, c_int),
+    loan: PhantomData<&'a Sch>,
+}
+
+impl Ledger<'static> {
+    pub(super) fn new(sch: *mut Sch) -> Self {
+        Self {
+            sch,
+            disposal: Disposal::Now,
+            held: Held::default(),
+            unreported: (0, 0),
+            loan: PhantomData,
+        }
+    }
+
+    /// Readies it for a call of the qdisc, which may not keep it.
+    ///
+    /// # Safety
+    ///
+    /// The invariants hold until that call returns.
+    #[inline(always)]
+    pub(super) unsafe fn lend(&mut self, disposal: Disposal) -> &mut Self {
+        self.disposal = disposal;
+        self
+    }
+
+    /// Counts a packet that the kernel has handed over.
+    pub(super) fn arrived(&mut self, skb: &Skb) {
+        self.held.add(skb.size());
+    }
+
+    /// Counts a packet that is handed back.
+    pub(super) fn sent(&mut self, skb: &Skb) {
+        self.held.remove(skb.size());
+    }
+
+    /// Whether the kernel's count is ours.
+    pub(super) fn is_settled(&self) -> bool {
+        self.unreported.0 | self.unreported.1 == 0
+    }
+
+    /// Brings the kernel's count down to ours. Gives the packets and bytes that it fell by, and the
+    /// packets that are left.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds the qdisc's lock.
+    pub(super) unsafe fn settle(&mut self) -> ((c_int, c_int), u32) {
+        let (packets, bytes) = core::mem::take(&mut self.unreported);
+        // SAFETY: By the invariants the qdisc is valid, and the caller has locked it.
+        let left = unsafe { bindings::rq_shrink(self.sch, packets, bytes) };
+        ((packets, bytes), left)
+    }
+
+    /// Forgets drops that the kernel has no use for, because it clears its count itself.
+    pub(super) fn forget_drops(&mut self) {
+        self.unreported = (0, 0);
+    }
 }
 
 impl<'a> Ledger<'a> {
-    /// # Safety
-    ///
-    /// The arguments meet the invariants for `'a`.
-    pub(super) unsafe fn new(sch: *mut Sch, disposal: Disposal, held: &'a mut Held) -> Self {
-        Self {
-            sch,
-            disposal,
-            held,
-        }
+    /// Notes a change in what is held that the kernel does not know of yet.
+    fn lose(&mut self, packets: c_int, bytes: c_int) {
+        let (held, (lost_packets, lost_bytes)) = (&mut self.held, &mut self.unreported);
+        held.packets = held.packets.wrapping_sub(packets as u32);
+        held.bytes = held.bytes.wrapping_sub(bytes as u32);
+        *lost_packets = lost_packets.wrapping_add(packets);
+        *lost_bytes = lost_bytes.wrapping_add(bytes);
     }
 
     /// The packets that the qdisc holds, with any that it is being given.
     pub(crate) fn held(&self) -> Held {
-        *self.held
+        self.held
     }
 
     /// What the qdisc has in common with those on its device's other queues.
@@ -83,7 +143,7 @@ impl<'a> Ledger<'a> {
 
     #[inline(never)]
     fn dispose(&mut self, skb: Skb, reason: u32) {
-        self.held.remove(skb.size());
+        self.lose(1, skb.size() as c_int);
         let skb = skb.into_raw();
         // SAFETY: The packet is ours to give, and the invariants cover the rest.
         unsafe {
@@ -110,8 +170,10 @@ impl<'a> Ledger<'a> {
         // SAFETY: By the invariants, the qdisc is valid.
         match unsafe { aggregate.split(self.sch) } {
             Ok(segments) => {
-                segments.iter().for_each(|each| self.held.add(each.size()));
-                self.held.remove(size);
+                for each in segments.iter() {
+                    self.lose(-1, (each.size() as c_int).wrapping_neg());
+                }
+                self.lose(1, size as c_int);
                 Some(segments)
             }
             Err(aggregate) => {

@@ -19,13 +19,27 @@ static_assert(offsetof(struct rq_skb, pkt_len) == CB_OFFSET(pkt_len));
 static_assert(offsetof(struct rq_skb, truesize) == CB_OFFSET(data));
 static_assert(offsetofend(struct rq_skb, class) <= CB_OFFSET(data) + QDISC_CB_PRIV_LEN);
 
+static u32 brought_hash(const struct sk_buff *skb)
+{
+	return skb->l4_hash || skb->sw_hash ? skb->hash : 0;
+}
+
 /* Copies what the accounts depend on, so that they balance even if the packet is reallocated. */
-void rq_skb_adopt(struct sk_buff *skb)
+static void adopt(struct sk_buff *skb)
 {
 	struct rq_skb *ours = (struct rq_skb *)skb;
 
 	ours->truesize = skb->truesize;
-	ours->is_gso = skb_is_gso(skb);
+	ours->gso_size = skb_shinfo(skb)->gso_size;
+	ours->key = brought_hash(skb);
+}
+
+/* Adopts a packet, and counts it as queued. */
+void rq_arrived(struct sk_buff *skb, struct Qdisc *sch)
+{
+	adopt(skb);
+	WRITE_ONCE(sch->q.qlen, sch->q.qlen + 1);
+	WRITE_ONCE(sch->qstats.backlog, sch->qstats.backlog + qdisc_pkt_len(skb));
 }
 
 void rq_skb_free(struct sk_buff *skb)
@@ -38,32 +52,21 @@ void rq_skb_free_list(struct sk_buff *list)
 	kfree_skb_list_reason(list, compat_drop_reason(RQ_DROP_OTHER));
 }
 
-static u32 brought_hash(const struct sk_buff *skb)
-{
-	return skb->l4_hash || skb->sw_hash ? skb->hash : 0;
-}
-
 static bool is_ip(__be16 protocol)
 {
 	return protocol == htons(ETH_P_IP) || protocol == htons(ETH_P_IPV6);
 }
 
-/* For a packet that is short, is not IP, or has its header in fragments. */
-static noinline void gather_header(const struct sk_buff *skb, struct rq_header *header)
+/* RQ_HEADER_BYTES from the IP header on; or NULL if it is short, not IP, or has them in fragments. */
+const __u8 *rq_skb_linear_header(const struct sk_buff *skb)
 {
-	header->start = header->copy;
-	header->len = rq_skb_peek(skb, header->copy, RQ_HEADER_BYTES);
-}
+	const u8 *header = skb_network_header(skb);
 
-void rq_skb_header(const struct sk_buff *skb, struct rq_header *header)
-{
-	int offset = skb_network_offset(skb);
-
-	header->hash = brought_hash(skb);
-	if (!is_ip(skb->protocol) || offset < 0 || offset + RQ_HEADER_BYTES > skb_headlen(skb))
-		return gather_header(skb, header);
-	header->start = skb->data + offset;
-	header->len = RQ_HEADER_BYTES;
+	if (!likely(skb->protocol == htons(ETH_P_IP)) && skb->protocol != htons(ETH_P_IPV6))
+		return NULL;
+	if (header < skb->data || header + RQ_HEADER_BYTES > skb_tail_pointer(skb))
+		return NULL;
+	return header;
 }
 
 /* Copies up to `len` bytes from the IP header on, and returns how many. */
@@ -203,7 +206,7 @@ struct sk_buff *rq_skb_split(struct sk_buff *skb, struct Qdisc *sch)
 	table = size_table(sch);
 	for (each = segments; each; each = each->next) {
 		compat_init_segment(each, table ? charged_length(table, each->len) : each->len);
-		rq_skb_adopt(each);
+		adopt(each);
 	}
 	rcu_read_unlock();
 	consume_skb(skb);
@@ -217,7 +220,7 @@ static bool make_writable(struct sk_buff *skb, unsigned int len)
 	return pskb_may_pull(skb, len) && !skb_try_make_writable(skb, len);
 }
 
-/* Overwrites the start of the IP header that rq_skb_header() gave. Returns whether it could. */
+/* Overwrites the start of the IP header that rq_skb_peek() gives. Returns whether it could. */
 int rq_skb_store_header(struct sk_buff *skb, const __u8 *header, __u32 len)
 {
 	if (!make_writable(skb, len))

@@ -209,14 +209,12 @@ void rq_kick(struct Qdisc *sch)
 	qdisc_watchdog_schedule_ns(&private(sch)->watchdog, ktime_get_ns());
 }
 
-/* Returns the length before. */
-__u32 rq_grow(struct Qdisc *sch, int packets, int bytes)
+/* Returns the length after. */
+__u32 rq_shrink(struct Qdisc *sch, int packets, int bytes)
 {
-	__u32 before = sch->q.qlen;
-
-	WRITE_ONCE(sch->q.qlen, before + packets);
-	WRITE_ONCE(sch->qstats.backlog, sch->qstats.backlog + bytes);
-	return before;
+	WRITE_ONCE(sch->q.qlen, sch->q.qlen - packets);
+	WRITE_ONCE(sch->qstats.backlog, sch->qstats.backlog - bytes);
+	return sch->q.qlen;
 }
 
 void rq_tell_parents(struct Qdisc *sch, int packets, int bytes)
@@ -228,17 +226,18 @@ void rq_tell_parents(struct Qdisc *sch, int packets, int bytes)
  * Our notes lie where IP keeps its flags and the size to fragment at, and L2TP and PPTP pass the
  * control block on to IP as they find it.
  */
-void rq_sent(struct Qdisc *sch, struct sk_buff *skb)
+struct sk_buff *rq_sent(struct sk_buff *skb, struct Qdisc *sch)
 {
 	memset(qdisc_skb_cb(skb)->data, 0, QDISC_CB_PRIV_LEN);
-	rq_grow(sch, -1, -qdisc_pkt_len(skb));
+	rq_shrink(sch, 1, qdisc_pkt_len(skb));
 	qdisc_bstats_update(sch, skb);
+	return skb;
 }
 
 /* A parked packet counts as queued. The parent takes it with qdisc_dequeue_peeked(). */
 void rq_park(struct Qdisc *sch, struct sk_buff *skb)
 {
-	rq_grow(sch, 1, qdisc_pkt_len(skb));
+	rq_shrink(sch, -1, -qdisc_pkt_len(skb));
 	__skb_queue_head(&sch->gso_skb, skb);
 }
 

@@ -26,9 +26,9 @@ struct rq_skb {
 	__u32 reserved;
 	/* The rest is ours while we hold the packet. */
 	__u32 truesize;
-	__u32 is_gso;
+	__u32 gso_size;		/* 0 unless it is an aggregate */
 	__u32 arrival;
-	__u32 key;
+	__u32 key;		/* at first, the flow hash that it brought along, or 0 */
 	__u32 class;		/* that a filter chose, or 0 */
 };
 
@@ -50,13 +50,6 @@ struct rq_labels {
 
 /* Enough for an IPv6 header and two ports. */
 #define RQ_HEADER_BYTES 44
-
-struct rq_header {
-	const __u8 *start;	/* the IP header, in the packet or in `copy` */
-	__u32 len;		/* 0 if the packet is not IP */
-	__u32 hash;		/* the flow hash that the packet brought along, or 0 */
-	__u8 copy[RQ_HEADER_BYTES];
-};
 
 struct rq_endpoints {
 	__u32 src[4];
@@ -131,9 +124,9 @@ void rq_timer_init(struct Qdisc *sch);
 void rq_timer_cancel(struct Qdisc *sch);
 void rq_wait_until(struct Qdisc *sch, __u64 ns);
 void rq_kick(struct Qdisc *sch);
-__u32 rq_grow(struct Qdisc *sch, int packets, int bytes);
+__u32 rq_shrink(struct Qdisc *sch, int packets, int bytes);
 void rq_tell_parents(struct Qdisc *sch, int packets, int bytes);
-void rq_sent(struct Qdisc *sch, struct sk_buff *skb);
+struct sk_buff *rq_sent(struct sk_buff *skb, struct Qdisc *sch);
 void rq_park(struct Qdisc *sch, struct sk_buff *skb);
 struct sk_buff *rq_parked(struct Qdisc *sch);
 
@@ -150,10 +143,10 @@ struct sk_buff *rq_fifo_dequeue(struct Qdisc *sch);
 void rq_fifo_reset(struct Qdisc *sch);
 
 /* Packets, in packet.c. */
-void rq_skb_adopt(struct sk_buff *skb);
+void rq_arrived(struct sk_buff *skb, struct Qdisc *sch);
 void rq_skb_free(struct sk_buff *skb);
 void rq_skb_free_list(struct sk_buff *list);
-void rq_skb_header(const struct sk_buff *skb, struct rq_header *header);
+const __u8 *rq_skb_linear_header(const struct sk_buff *skb);
 __u32 rq_skb_peek(const struct sk_buff *skb, __u8 *into, __u32 len);
 __u32 rq_skb_hash(const struct sk_buff *skb);
 void rq_skb_dissect(const struct sk_buff *skb, int nat, struct rq_endpoints *ends);

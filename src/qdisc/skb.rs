@@ -2,20 +2,22 @@
 
 //! Packets, and queues of them.
 
-use super::bindings::{self, rq_endpoints, rq_header, rq_layout, rq_skb, sk_buff, Qdisc as Sch};
+use super::bindings::{self, rq_endpoints, rq_layout, rq_skb, sk_buff, Qdisc as Sch};
 use crate::sched::confucius::tins::Labels;
 use crate::sched::flowkey::{Endpoints, Hasher, TCP};
 use crate::sched::packet::{Note, Packet, Queue};
 use crate::sched::shaper::Segments;
 use crate::sched::time::Time;
-use core::mem::{ManuallyDrop, MaybeUninit};
+use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull};
+
+const HEADER_BYTES: usize = bindings::RQ_HEADER_BYTES as usize;
 
 /// A packet.
 ///
 /// # Invariants
 ///
-/// It points to a valid `sk_buff` that we own and that `rq_skb_adopt` has seen. Its `next` is null
+/// It points to a valid `sk_buff` that we own and that packet.c has adopted. Its `next` is null
 /// unless it is in an [`SkbQueue`].
 #[repr(transparent)]
 pub(crate) struct Skb(NonNull<sk_buff>);
@@ -24,13 +26,15 @@ pub(crate) struct Skb(NonNull<sk_buff>);
 unsafe impl Send for Skb {}
 
 impl Skb {
+    /// Takes a packet that the kernel hands to `sch`, and counts it there.
+    ///
     /// # Safety
     ///
-    /// The caller gives up a valid packet that is in no list.
-    pub(super) unsafe fn adopt(raw: *mut sk_buff, filters_class: u32) -> Self {
-        // SAFETY: The packet is valid, so not null, and ours.
+    /// The caller gives up a valid packet that is in no list, and holds the lock of `sch`.
+    pub(super) unsafe fn adopt(raw: *mut sk_buff, sch: *mut Sch, filters_class: u32) -> Self {
+        // SAFETY: The packet is valid, so not null, and ours. The qdisc is locked.
         let mut skb = unsafe {
-            bindings::rq_skb_adopt(raw);
+            bindings::rq_arrived(raw, sch);
             Self(NonNull::new_unchecked(raw))
         };
         skb.head_mut().next = ptr::null_mut();
@@ -56,27 +60,36 @@ impl Skb {
         unsafe { self.0.cast().as_mut() }
     }
 
-    /// Calls `read` with the first bytes from the IP header on, none if it is not IP, and with the
-    /// flow hash that the packet brought along, or 0.
+    /// Its first bytes from the IP header on, if they lie in one piece, as they nearly always do.
     #[inline(always)]
-    pub(crate) fn with_header<R>(&self, read: impl FnOnce(&[u8], u32) -> R) -> R {
-        let mut header = MaybeUninit::<rq_header>::uninit();
-        let header = header.as_mut_ptr();
-        // SAFETY: The packet is valid. The call sets `hash` and `len`, and points `start` at as
-        // many bytes of the packet or of `header`. Both outlive `read`.
-        let (bytes, hash) = unsafe {
-            bindings::rq_skb_header(self.raw(), header);
-            let bytes = core::slice::from_raw_parts((*header).start, (*header).len as usize);
-            (bytes, (*header).hash)
-        };
-        read(bytes, hash)
+    fn linear_header(&self) -> Option<&[u8; HEADER_BYTES]> {
+        // SAFETY: The packet is valid. The result is null or points at so many of its bytes, which
+        // change only through `&mut self`.
+        unsafe {
+            let start = bindings::rq_skb_linear_header(self.raw());
+            start.cast::<[u8; HEADER_BYTES]>().as_ref()
+        }
+    }
+
+    /// Calls `read` with the first bytes from the IP header on: none if it is not IP.
+    #[inline(always)]
+    pub(crate) fn with_header<R>(&self, read: impl FnOnce(&[u8]) -> R) -> R {
+        let mut copy;
+        read(match self.linear_header() {
+            Some(header) => header,
+            None => {
+                copy = [0; HEADER_BYTES];
+                let len = self.peek(&mut copy);
+                copy.get(..len).unwrap_or_default()
+            }
+        })
     }
 
     /// Lets `edit` change the bytes that `with_header` shows. Gives `None`, and leaves the packet as
     /// it was, if it shares its bytes and memory is too short for a copy.
     pub(crate) fn edit_header<R>(&mut self, edit: impl FnOnce(&mut [u8]) -> R) -> Option<R> {
-        let mut copy = [0; bindings::RQ_HEADER_BYTES as usize];
-        let (result, len) = self.with_header(|header, _| {
+        let mut copy = [0; HEADER_BYTES];
+        let (result, len) = self.with_header(|header| {
             let copy = copy.get_mut(..header.len())?;
             copy.copy_from_slice(header);
             let result = edit(copy);
@@ -89,27 +102,34 @@ impl Skb {
             .then_some(result)
     }
 
-    /// The hash of its flow.
+    /// The hash of its flow. Ask before `set_note`, which overwrites the hash that it came with.
     ///
     /// A hash that came with the packet is mixed in, because WireGuard leaves the inner flow's
     /// there. It cannot stand alone: some devices leave one value on all their packets. TCP's is
     /// left out, since a socket changes it after a timeout, which would reorder the flow.
     #[inline(always)]
     pub(crate) fn flow_hash(&self, hasher: &Hasher) -> u32 {
-        self.with_header(|header, brought| match Endpoints::parse_ipv4(header) {
-            Some(ends) => mix(hasher, &ends, brought),
-            None => self.other_flow_hash(hasher, header, brought),
-        })
+        let header = self.linear_header();
+        match header.and_then(|header| Endpoints::parse_ipv4(header)) {
+            Some(ends) => self.mix(hasher, &ends),
+            None => self.other_flow_hash(hasher),
+        }
     }
 
     /// Kept apart, because IPv6's addresses would cost every other packet registers.
     #[inline(never)]
-    fn other_flow_hash(&self, hasher: &Hasher, header: &[u8], brought: u32) -> u32 {
-        match Endpoints::parse_ipv6(header) {
-            Some(ends) => mix(hasher, &ends, brought),
+    fn other_flow_hash(&self, hasher: &Hasher) -> u32 {
+        match self.with_header(Endpoints::parse) {
+            Some(ends) => self.mix(hasher, &ends),
             // SAFETY: The packet is valid and ours.
             None => hasher.rekey(unsafe { bindings::rq_skb_hash(self.raw()) }),
         }
+    }
+
+    #[inline(always)]
+    fn mix(&self, hasher: &Hasher, ends: &Endpoints) -> u32 {
+        let brought = self.head().key;
+        hasher.flow(ends) ^ if ends.protocol == TCP { 0 } else { brought }
     }
 
     /// The flow that a filter has put it in, or 0.
@@ -165,11 +185,6 @@ impl Skb {
     }
 }
 
-#[inline(always)]
-fn mix(hasher: &Hasher, ends: &Endpoints, brought: u32) -> u32 {
-    hasher.flow(ends) ^ if ends.protocol == TCP { 0 } else { brought }
-}
-
 impl Packet for Skb {
     type Queue = SkbQueue;
 
@@ -182,7 +197,7 @@ impl Packet for Skb {
     }
 
     fn is_aggregate(&self) -> bool {
-        self.head().is_gso != 0
+        self.head().gso_size != 0
     }
 
     fn note(&self) -> Note {
@@ -204,7 +219,7 @@ impl Packet for Skb {
 
     fn endpoints(&self, nat: bool) -> Endpoints {
         let mut ends = rq_endpoints::default();
-        match self.with_header(|header, _| Endpoints::parse(header)) {
+        match self.with_header(Endpoints::parse) {
             Some(parsed) if !nat => return parsed,
             // SAFETY: Both pointers are valid.
             _ => unsafe { bindings::rq_skb_dissect(self.raw(), nat.into(), &mut ends) },
