@@ -140,8 +140,9 @@ impl Pace {
 /// queues in the modem.
 const MAX_CATCH_UP_NS: u64 = 10_000_000;
 
-/// The most time that is remembered for which packets were held back, on ingress.
-const MAX_ARREARS_NS: u64 = 1_000_000_000;
+/// The most time that is remembered for which packets were held back, on ingress. On a slow link,
+/// a page is held for about this long.
+const MAX_ARREARS_NS: u64 = 3_000_000_000;
 
 /// The most dropped bytes that are remembered, on ingress.
 const MAX_WASTE: u32 = 1 << 16;

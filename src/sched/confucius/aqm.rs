@@ -68,15 +68,14 @@ impl Timing {
         }
     }
 
-    /// The bytes that a young flow of `age` epochs may hold unsignalled, when its packets wait for
-    /// `delay`.
+    /// The bytes that a flow may hold unsignalled while its packets wait for `delay`, given its `age`
+    /// in epochs if it is young.
     #[inline(always)]
-    pub(super) fn tolerated(&self, age: u32, delay: Ticks, quantum: u32) -> u32 {
-        match age < YOUNG_AGE {
-            true if delay < self.lenient => YOUNG_QUEUE.max(quantum),
-            true => 2 * quantum,
-            false => 0,
-        }
+    pub(super) fn spared_queue(&self, age: Option<u32>, delay: Ticks, quantum: u32) -> Option<u32> {
+        (age? < YOUNG_AGE).then(|| match delay < self.lenient {
+            true => YOUNG_QUEUE.max(quantum),
+            false => 2 * quantum,
+        })
     }
 
     pub(super) fn marks_scalable(&self) -> bool {

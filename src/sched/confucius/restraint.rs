@@ -6,7 +6,7 @@
 use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
 use super::classes::Class;
 use super::flows::Flow;
-use super::guard::params::HELD_DELAY;
+use super::guard::params::{CALL_PATIENCE, HELD_DELAY};
 use super::guard::Ingress;
 use super::scheduler::State;
 use crate::sched::arith::count;
@@ -28,14 +28,19 @@ impl State {
     ) -> bool {
         let age = || u32::from((self.clock.epoch as u16).wrapping_sub(flow.woken));
         let age = flow.is_young().then(age);
-        let within = |bytes| bytes > 0 && flow.held.bytes <= bytes;
-        if age.is_some_and(|age| within(self.timing.tolerated(age, delay, quantum)))
+        let within = |bytes| flow.held.bytes <= bytes;
+        let spared = self.timing.spared_queue(age, delay, quantum);
+        if spared.is_some_and(within)
             || (is_metered && delay < HELD_DELAY && within(Ingress::spared_queue(age)))
         {
             return true;
         }
         // A protected flow's queue is our doing, or its own congestion control's business.
-        (flow.guard.is_protected() && delay < self.timing.overload)
+        let patience = match flow.guard.is_call() {
+            true => self.timing.overload.max(CALL_PATIENCE),
+            false => self.timing.overload,
+        };
+        (flow.guard.is_protected() && delay < patience)
             || (self.held.packets <= LONE_PACKETS && self.held.packets == flow.held.packets)
             || !self.config.aqm
     }
@@ -65,7 +70,7 @@ impl State {
         mut packet: P,
         now: Time,
         link: (u32, bool),
-        drop: &mut impl FnMut(P, DropReason),
+        drop: &mut dyn FnMut(P, DropReason),
     ) -> P {
         let mut delay = now.since(packet.note().arrival);
         for _ in 0..MAX_DROPS {

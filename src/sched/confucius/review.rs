@@ -65,7 +65,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             had_room: false,
         };
 
-        self.guard.end_epoch(epoch, count);
+        self.guard.end_epochs(epochs, count);
         let (flows, table) = (&mut self.flows, &mut self.table);
         let stays = |_, id: FlowId, is_absent: bool| {
             if let Some(flow) = flows.get_mut(id).filter(|_| is_absent) {
@@ -163,7 +163,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     }
 
     /// Reads the headers of a flow that holds packets, and looks up its hosts. This is dear, so it
-    /// waits for the flow's first review or second quantum: until then, it has the least weight.
+    /// waits for the flow's first review, or for more than a first window: until then, it has the least weight.
     #[cold]
     #[inline(never)]
     pub(super) fn name(&mut self, id: FlowId) {

@@ -119,7 +119,9 @@ impl Arrivals {
         }
         self.sizes = [size as u16, latest];
         let may_be_ack = self.transport == Transport::Stream && size <= LARGEST_ACK;
-        if size as u16 != other && !may_be_ack {
+        let is_tail = size < u32::from(latest) / TAIL_PART;
+        let slack = if is_tail { TAIL_SLACK } else { 0 };
+        if (size as u16).abs_diff(other) > slack && !may_be_ack {
             self.new_sizes = self.new_sizes.saturating_add(1);
         }
     }

@@ -94,6 +94,7 @@ impl Ingress {
     }
 
     /// Notes a packet that arrives. What a response that has ended still owes will never come.
+    #[inline(never)]
     pub fn arrived(&mut self, size: u32, expected: &mut Expected, has_ended: bool) {
         self.arrived = self.arrived.saturating_add(size);
         if expected.is_answered {
@@ -178,7 +179,8 @@ impl Ingress {
         let since = now.since(self.released);
         let spread =
             |limit: Ticks| limit.saturating_sub(waited.saturating_sub(since)) / held.max(1);
-        let spacing = spread(USUAL_HOLD).max(self.time(FIRST_WINDOW).min(spread(MAX_HOLD)));
+        let pace = self.time(FIRST_WINDOW + FIRST_WINDOW / BEGUN_PART);
+        let spacing = spread(USUAL_HOLD).max(pace.min(spread(MAX_HOLD)));
         self.wait(now, HANDSHAKE_AHEAD)
             .min(spacing.saturating_sub(since))
     }

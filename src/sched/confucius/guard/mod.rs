@@ -97,8 +97,8 @@ pub(super) struct Guard {
     /// The bytes that live calls send in an epoch: the sum so far in this one, and lately.
     counting: u32,
     call_bytes: u32,
-    /// The epoch in which a live call last sent.
-    called: u32,
+    /// The epochs for which a call counts as live, unless it sends again.
+    live_for: u32,
     /// The epoch in which a flow was last served out of turn.
     helped: u32,
 }
@@ -168,7 +168,7 @@ impl Guard {
         };
         self.reserve.renew(seat, &claim, epoch, link.had_room);
         if claim.is_call || (facts.age >= LIVE_AGE && facts.epochs <= LIVE_GAP) {
-            self.called = epoch;
+            self.live_for = (self.live_for).max(if claim.is_call { LIVE_PAUSE } else { ABSENT });
             self.counting = self.counting.saturating_add(arrived);
             self.call_bytes = self.call_bytes.max(1);
         }
@@ -193,12 +193,13 @@ impl Guard {
         u64::from(self.call_bytes) * u64::from(EPOCHS_PER_SECOND)
     }
 
-    /// Closes an epoch, at the link's byte count `served`.
-    pub fn end_epoch(&mut self, epoch: u32, served: u32) {
+    /// Closes so many `epochs`, at the link's byte count `served`.
+    pub fn end_epochs(&mut self, epochs: u32, served: u32) {
         self.reserve.share_out(served);
-        self.call_bytes = match core::mem::take(&mut self.counting) {
-            _ if epoch.wrapping_sub(self.called) > ABSENT => 0,
-            bytes => self.call_bytes.midpoint(bytes).max(1),
+        let bytes = core::mem::take(&mut self.counting);
+        (self.call_bytes, self.live_for) = match self.live_for.checked_sub(epochs) {
+            Some(left) => (self.call_bytes.midpoint(bytes).max(1), left),
+            None => (0, 0),
         };
     }
 

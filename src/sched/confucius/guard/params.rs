@@ -11,6 +11,11 @@ use crate::sched::time::{millis, Ticks};
 pub const FRAMES_PER_EPOCH: u8 = 2;
 /// TCP and QUIC packets up to this size may be bare acknowledgements, whose sizes vary too.
 pub const LARGEST_ACK: u32 = 128;
+/// A packet under this fraction of the one before is the tail of something that was written.
+pub const TAIL_PART: u32 = 2;
+/// The tails of equal writes, as a throttled download makes, differ by up to this much: headers vary
+/// by a few bytes, and WireGuard rounds up to 16.
+pub const TAIL_SLACK: u16 = 16;
 /// Bytes in an epoch, 5.2 Mbit/s, up to which packets of one size may still be a call. Zoom's
 /// opening probe reaches 3.4 Mbit/s.
 pub const MODEST_BYTES: u32 = 64 << 10;
@@ -63,7 +68,7 @@ pub const DEADLINE: Ticks = millis(100);
 
 // Handing over what exceeds the reserve (`handover`).
 
-/// Epochs that a handover may last. WebRTC gives up 15% about every 0.6 s.
+/// Epochs that a handover may last. WebRTC gives up 15% every 0.6 to 1.5 s.
 pub const HANDOVER: u8 = 50;
 /// Epochs of handover that an epoch with room on the link earns.
 pub const HANDOVER_EARNED: u8 = 3;
@@ -76,6 +81,9 @@ pub const USUAL_MARGIN: u32 = 2;
 pub const FLOOR: Ticks = millis(15);
 /// The delay at which they fall back. It leaves a frame time to cross a round trip of 150 ms.
 pub const CEILING: Ticks = millis(80);
+/// How long a call's packets may wait before any is dropped. Until about then its sender would
+/// resend them, which adds to its load and freezes the picture, where delay alone does neither.
+pub const CALL_PATIENCE: Ticks = millis(1000);
 /// The climb is the time that passes over this. WebRTC yields no faster to a steeper one.
 pub const CLIMB_DIVISOR: u32 = 8;
 
@@ -86,6 +94,9 @@ pub const CLIMB_DIVISOR: u32 = 8;
 pub const LIVE_AGE: u32 = 2;
 /// The most epochs between its packets. Voice pauses for 300 ms; keep-alives for longer.
 pub const LIVE_GAP: u32 = 3;
+/// Epochs of silence through which a flow that has shown frames still counts as one. Screen shares
+/// pause for seconds, and a page that began unmetered would be in their way when they resume.
+pub const LIVE_PAUSE: u32 = 40;
 /// What a server sends in answer to a first request: ten packets (RFC 6928).
 pub const FIRST_WINDOW: u32 = 15_000;
 /// The longest that a handshake is held, if the link can carry the first windows by then. Its
@@ -94,6 +105,9 @@ pub const USUAL_HOLD: Ticks = millis(750);
 /// The longest in any case. Asking again costs a packet, where a crowd that the link cannot carry
 /// would freeze the call; but clients soon begin to give up.
 pub const MAX_HOLD: Ticks = millis(3000);
+/// While a crowd's handshakes are let go, responses that have begun get this fraction as much of the
+/// link. With none, even the first of them would end only after the last had begun.
+pub const BEGUN_PART: u32 = 4;
 /// The most that counts as promised. The provider drops what its queue cannot hold.
 pub const MAX_PROMISED: Ticks = millis(750);
 /// How much of the link's time may be promised before data waits. The provider's queue stays about
@@ -120,7 +134,7 @@ pub const HELD_AGE: u32 = 150;
 /// losses end in timeouts, and the slow starts after those fill the provider's queue together.
 pub const LEAST_HELD_QUEUE: u32 = 12 << 10;
 /// No such queue may be longer than this, or its sender would take it for lost.
-pub const HELD_DELAY: Ticks = millis(2500);
+pub const HELD_DELAY: Ticks = millis(4000);
 /// How often a call that waits for credit is looked at while everything else is held.
 pub const CALL_POLL: Ticks = millis(2);
 /// The most that is expected at once on a connection that is used again, whose window has grown.

@@ -334,3 +334,33 @@ fn a_stream_that_a_stall_has_bunched_up_stays_on_trial() {
     bench.run(1000);
     assert_eq!(bench.stats(0).reason, Reason::Trial);
 }
+
+#[test]
+fn a_call_loses_nothing_until_its_sender_would_have_stopped_resending() {
+    let mut bench = with_call(Config::default(), 12.0);
+    bench.start_all(1..10, Window(10));
+    let mut worst_ms = 0.0;
+    let lost = (0..200).any(|_| {
+        bench.run(100);
+        worst_ms = bench.record(0).worst_ms;
+        bench.record(0).drops > 0
+    });
+    assert!(lost && (1000.0..1100.0).contains(&worst_ms), "{worst_ms}");
+}
+
+#[test]
+fn the_tails_of_equal_writes_are_not_frames() {
+    for (tails, reason) in [
+        ([298, 314, 298, 298], Reason::Trial),
+        ([298, 410, 186, 650], Reason::Call),
+    ] {
+        let mut bench = Bench::new(Config::default());
+        for tail in tails.into_iter().cycle().take(100) {
+            for size in [1354, 1354, 1354, 1354, tail] {
+                bench.passer_by(0, size);
+            }
+            bench.run(20);
+        }
+        assert_eq!(bench.stats(0).reason, reason);
+    }
+}

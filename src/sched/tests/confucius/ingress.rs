@@ -2,6 +2,8 @@
 
 //! Metering new connections on ingress.
 
+use std::ops::Range;
+
 use sched::confucius::Config;
 use sched::flowkey::{TCP, UDP};
 
@@ -33,14 +35,19 @@ fn beside_call(change: fn(&mut Config), mbit: f64) -> Bench {
     bench
 }
 
+/// Opens connections, each with one small packet that starts with `header`.
+fn open(bench: &mut Bench, ids: Range<u32>, header: &'static [u8]) {
+    for id in ids {
+        let flow = bench.start(id, Clocked(100_000));
+        (flow.size, flow.header) = (60, header);
+    }
+}
+
 /// When each of so many connections' first packets leaves, in ms after all have arrived at once.
 fn starts(change: fn(&mut Config), call: f64, header: &'static [u8], flows: u32) -> Vec<u64> {
     let mut bench = beside_call(change, call);
     let began = bench.now;
-    for id in 1..=flows {
-        let flow = bench.start(id, Clocked(10_000));
-        (flow.size, flow.header) = (60, header);
-    }
+    open(&mut bench, 1..flows + 1, header);
     bench.run(3100);
     assert!(bench.record(0).worst_ms < 10.0);
     let start = |id| (bench.record(id).first_ns.expect("it has left") - began) / MS;
@@ -85,10 +92,7 @@ fn the_ends_of_responses_leave_in_turn_until_it_is_clear_that_no_more_follow() {
 fn a_short_response_gives_back_what_its_handshake_promised() {
     let released = |response: &[u32]| {
         let mut bench = beside_call(INGRESS, 4.0);
-        for id in 1..=40 {
-            let flow = bench.start(id, Clocked(10_000));
-            (flow.size, flow.header) = (60, &SYN_ACK);
-        }
+        open(&mut bench, 1..41, &SYN_ACK);
         bench.run(1);
         let begun: Vec<u32> = (1..=40).filter(|&id| bench.record(id).bytes > 0).collect();
         for &id in &begun {
@@ -160,11 +164,35 @@ fn handshakes_that_bring_nothing_do_not_starve_a_download() {
     bench.start(1, Window(10)).ect = true;
     let mut bytes = 0;
     for id in 2..802 {
-        let flow = bench.start(id, Clocked(100_000));
-        (flow.size, flow.header) = (60, &SYN_ACK);
+        open(&mut bench, id..id + 1, &SYN_ACK);
         bench.run(5);
         bytes += u64::from(id >= 402) * bench.record(1).bytes;
     }
     // Of the 4 MB that the call leaves in the last 2 s.
     assert!(bytes > 3_000_000, "{bytes}");
+}
+
+#[test]
+fn a_call_that_pauses_is_still_looked_after_for_a_few_seconds() {
+    let held_after = |pause_ms| {
+        let mut bench = beside_call(INGRESS, 4.0);
+        bench.start(0, Paced(0.0));
+        bench.run(pause_ms);
+        open(&mut bench, 1..41, &SYN_ACK);
+        bench.run(10);
+        bench.scheduler.stats(bench.now).guard.held_handshakes
+    };
+    assert!(held_after(3000) > 25);
+    assert_eq!(held_after(5000), 0);
+}
+
+#[test]
+fn responses_that_have_begun_go_on_while_a_crowd_waits() {
+    let mut bench = beside_call(INGRESS, 4.0);
+    open(&mut bench, 2..202, &SYN_ACK);
+    bench.start(1, Window(10));
+    bench.run(100);
+    bench.run(100);
+    let bytes = bench.record(1).bytes;
+    assert!(bytes > 15_000 && bench.record(201).bytes == 0, "{bytes}");
 }
