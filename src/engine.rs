@@ -53,7 +53,7 @@ fn new_tins(
 }
 
 fn discard<'a, 'b>(ledger: &'a mut Ledger<'b>) -> impl FnMut(Skb, DropReason) + use<'a, 'b> {
-    |skb, reason| ledger.drop(skb, reason)
+    move |skb, reason| ledger.drop(skb, reason)
 }
 
 impl<const METERED: bool> Engine<METERED> {
@@ -199,7 +199,7 @@ impl<const METERED: bool> Engine<METERED> {
         if self.settings.wash {
             skb.clear_dscp();
         }
-        self.queue.enqueue(now, hash, skb, &mut discard(ledger))
+        self.queue.enqueue(now, hash, skb, discard(ledger))
     }
 
     /// Kept apart, because its loop would cost every other packet registers.
@@ -240,7 +240,7 @@ impl<const METERED: bool> Engine<METERED> {
         let next = match &mut self.tins {
             Some(tins) => dequeue_from(tins, &mut self.queue, now, ledger),
             None if METERED => return Next::Empty,
-            None => self.queue.dequeue(now, &mut discard(ledger)),
+            None => self.queue.dequeue(now, discard(ledger)),
         };
         match next {
             confucius::Next::Packet(skb) => Next::Packet(skb),

@@ -49,7 +49,7 @@ impl Endpoints {
     #[inline(always)]
     pub fn parse_ipv4(header: &[u8]) -> Option<Self> {
         let header: &[u8; 24] = header.first_chunk()?;
-        let is_fragment = u16::from_be_bytes([header[6], header[7]]) & 0x3fff != 0;
+        let is_fragment = word(header, 4)? & 0x3fff_u32.to_be() != 0;
         if header[0] != 0x45 || is_fragment {
             return None;
         }

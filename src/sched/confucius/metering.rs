@@ -35,7 +35,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
 
     /// Reads a new flow's first packet, and holds it back if it is a handshake that has to wait.
     #[inline(never)]
-    pub(super) fn greet(&mut self, id: FlowId, now: Time, alone: bool) {
+    pub(super) fn greet(&mut self, id: FlowId, now: Time, rivals: u32) {
         let flow = invariant!(self.flows.get_mut(id));
         let mut bytes = [0; Handshake::BYTES];
         let len = invariant!(flow.queue.front()).peek(&mut bytes);
@@ -51,8 +51,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             }
             ingress.release(now, &mut flow.expected);
         }
-        if !alone {
-            self.enlist(id, invariant!(self.backlogs.rivals()));
+        if rivals > 0 {
+            self.enlist(id, rivals);
         }
     }
 
@@ -67,7 +67,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let rivals = self.backlogs.rivals()?;
         let next = match self.guard.ingress.data_wait(now) {
             _ if self.order.on_hold == self.backlogs.flows() => None,
-            0 => self.choose(now, rivals),
+            0 => self.choose_out_of_line(now, rivals),
             data_wait => {
                 wait = wait.min(data_wait);
                 self.choose_harmless(now, rivals)

@@ -19,7 +19,7 @@ use super::flows::hosts::{Hosts, ONE};
 use super::flows::{Flow, Place, Start};
 use super::guard::Grant;
 use super::FlowId;
-use crate::sched::packet::Memory;
+use crate::sched::packet::{Memory, Packet, Queue};
 
 /// Packets up to this size are small: DNS, handshakes, ACKs, audio and games.
 const SMALL: u32 = 600;
@@ -88,6 +88,8 @@ pub(super) struct Order<M: Memory> {
     large_even_at: u32,
     /// Q_new's turns, counted so that its lanes cannot starve its wheel.
     new_turns: u8,
+    /// The flow whose turn on a wheel is not over, and the bytes that it has sent in it, or else 0.
+    unfinished: (FlowId, u32),
     /// Goes round by the golden ratio, to spread flows over a wheel.
     stagger: u8,
     quantum: u32,
@@ -111,6 +113,7 @@ impl<M: Memory> Order<M> {
             small_lead: 0,
             large_even_at: 0,
             new_turns: 0,
+            unfinished: (0, 0),
             stagger: 0,
             quantum: 1 << MIN_QUANTUM_BITS,
             quantum_bits: MIN_QUANTUM_BITS,
@@ -120,6 +123,12 @@ impl<M: Memory> Order<M> {
 
     pub(super) fn quantum(&self) -> u32 {
         self.quantum
+    }
+
+    /// Whether a flow holds more than a packet's worth. One packet is no standing queue: at a low
+    /// rate it alone takes long.
+    pub(super) fn is_backlogged<Q>(&self, flow: &Flow<Q>) -> bool {
+        flow.held.bytes > self.quantum
     }
 
     /// Fits the quantum and the hosts' weights to the epoch that has ended.
@@ -157,9 +166,12 @@ impl<M: Memory> Order<M> {
     /// The sparse flow with a small packet that may go out of turn, if any.
     #[inline(always)]
     pub(super) fn next_small(&self) -> Option<FlowId> {
-        let may_borrow = |_: &_| self.dwrr.may_borrow(Class::New, self.quantum());
-        let newcomer = || self.lists.first_in_lane(Lane::NewSmall).filter(may_borrow);
-        self.lists.first_in_lane(Lane::Urgent).or_else(newcomer)
+        match self.lists.first_in_lane(Lane::Urgent) {
+            None if self.dwrr.may_borrow(Class::New, self.quantum()) => {
+                self.lists.first_in_lane(Lane::NewSmall)
+            }
+            urgent => urgent,
+        }
     }
 
     /// Whether such flows have gone ahead of protected ones for long enough.
@@ -178,6 +190,9 @@ impl<M: Memory> Order<M> {
         &mut self,
         scales: impl FnOnce(&Ages) -> [u32; 4],
     ) -> Option<FlowId> {
+        if let (id, 1..) = self.unfinished {
+            return Some(id);
+        }
         let class = self.dwrr.pick(self.quantum(), || scales(&self.ages));
         let mut newcomer = None;
         if class == Class::New && self.has_sparse_flows() {
@@ -223,7 +238,38 @@ impl<M: Memory> Order<M> {
         }
     }
 
-    /// Accounts for a packet that a flow has sent, with `rivals` other flows waiting.
+    /// Counts a packet that the link sends.
+    #[inline(always)]
+    pub(super) fn count_sent(&mut self, size: u32) {
+        self.sizes |= size;
+        self.served = self.served.wrapping_add(size);
+    }
+
+    /// What a turn costs that ends with a packet of `size` bytes, or none if it goes on. Small
+    /// packets share a turn on a wheel, unless a sparse flow waits. A flow's last packet has its
+    /// own, since a flow that runs empty does not move on the wheel.
+    #[inline(always)]
+    pub(super) fn end_turn<P: Packet>(
+        &mut self,
+        id: FlowId,
+        flow: &Flow<P::Queue>,
+        turn: Turn,
+        size: u32,
+    ) -> Option<u32> {
+        let mut cost = size.min(self.quantum) + u32::from(flow.surcharge);
+        if turn == Turn::Class {
+            cost += core::mem::take(&mut self.unfinished.1);
+            let fits = |next: &P| next.size() < self.quantum.saturating_sub(cost);
+            let has_more = flow.place == Place::Wheel && flow.held.packets > 1;
+            if has_more && !self.has_sparse_flows() && flow.queue.front().is_some_and(fits) {
+                self.unfinished = (id, cost);
+                return None;
+            }
+        }
+        Some(cost)
+    }
+
+    /// Accounts for a turn that has cost `size` bytes, with `rivals` other flows waiting.
     #[inline(always)]
     pub(super) fn charge<Q>(
         &mut self,
@@ -232,10 +278,7 @@ impl<M: Memory> Order<M> {
         size: u32,
         rivals: u32,
     ) {
-        self.sizes |= size;
-        self.served = self.served.wrapping_add(size);
         let quantum = self.quantum();
-        let size = size.min(quantum) + u32::from(flow.surcharge);
         match turn {
             Turn::Alone => return flow.even_at = self.served,
             Turn::Class => {
@@ -357,6 +400,9 @@ impl<M: Memory> Order<M> {
             self.on_hold -= u32::from(place == Place::OnHold);
             return;
         }
+        if self.unfinished.0 == id {
+            self.unfinished.1 = 0;
+        }
         self.hosts.count(&mut flow.share, false);
         self.dwrr.remove(flow.class, flow.share.weight.into());
         if flow.class == Class::New {
@@ -364,8 +410,8 @@ impl<M: Memory> Order<M> {
         }
     }
 
-    /// Moves a flow on within its class, after a turn in which it sent `size` bytes: along its wheel,
-    /// or from one of Q_new's lanes to where its `next` packet must wait.
+    /// Moves a flow on within its class, after a turn of `size` bytes: along its wheel, or from
+    /// one of Q_new's lanes to where its `next` packet must wait.
     #[inline(always)]
     pub(super) fn rotate<Q>(
         &mut self,
@@ -375,8 +421,9 @@ impl<M: Memory> Order<M> {
         rivals: u32,
     ) {
         let (lane, size) = match flow.place {
+            Place::Newcomer if self.is_backlogged(flow) => (None, next),
             Place::Newcomer => (self.lane(flow, next, rivals), next),
-            _ => (None, size.saturating_add(flow.surcharge.into())),
+            _ => (None, size),
         };
         self.reweigh(flow);
         self.lists.remove(id);

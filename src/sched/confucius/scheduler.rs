@@ -12,7 +12,7 @@ use super::config::Config;
 use super::flows::backlogs::Backlogs;
 use super::flows::table::{Found, Table};
 use super::flows::{Addresses, Flow, Place, FORGET};
-use super::guard::params::{EARLY_BACKLOG, MEMORY, QUIC_INITIAL};
+use super::guard::params::{EARLY_BACKLOG, FIRST_WINDOW, MEMORY, QUIC_INITIAL};
 use super::guard::{Guard, GuardState};
 use super::neighbours::Neighbours;
 use super::order::{Order, Turn};
@@ -84,7 +84,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         now_ns: u64,
         hash: u32,
         mut packet: P,
-        drop: &mut impl FnMut(P, DropReason),
+        mut drop: impl FnMut(P, DropReason),
     ) -> bool {
         self.tick(now_ns);
         if packet.memory() > self.state.config.memlimit {
@@ -102,7 +102,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             true => self.admit(now_ns, packet),
             false => self.admit_out_of_line(now_ns, packet),
         };
-        self.is_over_limit() && self.shed(id, drop)
+        self.is_over_limit() && self.shed(id, &mut { drop })
     }
 
     #[inline(never)]
@@ -114,71 +114,70 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     #[inline(always)]
     pub(super) fn admit(&mut self, now_ns: u64, packet: P) -> Option<FlowId> {
         // The only packet needs no turn, so its flow joins a list only once it has company.
-        let alone = self.state.held.packets == 0;
         if self.state.held.packets == 1 {
             let first = invariant!(self.backlogs.first());
             if invariant!(self.flows.get(first)).place == Place::None {
                 self.enlist(first, 1);
             }
         }
-
-        let epoch = self.state.clock.epoch;
-        let (id, found) = invariant!(self.table.find(packet.note().key, epoch));
-        let mut flow = invariant!(self.flows.get_mut(id));
-        let (size, arrival) = (packet.size(), packet.note().arrival);
-        let was_empty = flow.held.packets == 0;
-        let mut may_be_handshake = false;
-        if was_empty {
-            if found != Found::Claimed && epoch.wrapping_sub(flow.emptied) < RESTING {
-                self.state.census.resume(flow.class, flow.emptied);
-            } else {
-                let is_new = self.wake(id, found, now_ns);
-                may_be_handshake = is_new && (size >= QUIC_INITIAL || self.guard.ingress.is_on);
-                flow = invariant!(self.flows.get_mut(id));
-            }
-            flow.rank = self.backlogs.add(id);
-            if let Some(seat) = flow.guard.seat() {
-                self.guard.reserve.set_waiting(seat, true);
-            }
-        }
-
-        if found != Found::Guest {
-            flow.guard.arrivals.note(size, || packet.is_aggregate());
-        }
-        if self.guard.ingress.is_on {
-            let has_ended = flow.guard.arrivals.has_ended();
-            (self.guard.ingress).arrived(size, &mut flow.expected, has_ended);
-        }
-        let state = &mut self.state;
-        state.push(flow, packet);
-        if may_be_handshake {
-            self.greet(id, arrival, alone);
-            return Some(id);
-        }
-        if alone {
-            return Some(id);
-        }
-
-        self.backlogs.grown(id, flow);
-        if found == Found::Guest {
-            count(&mut state.counters.collisions);
-        }
-        let is_new = found != Found::Guest && flow.guard.state() == GuardState::New;
-        let unjudged = flow.held.bytes > EARLY_BACKLOG && is_new;
-        let is_due = unjudged || flow.stamp != state.clock.stamp;
-        if was_empty {
-            let rivals = invariant!(self.backlogs.rivals());
-            self.order.enlist(id, flow, size, rivals);
-        } else if found == Found::Guest {
-            // A queue that passing flows keep filled must not age like one flow.
-            self.order.rejuvenate(flow);
-        } else if flow.held.packets == BURST && flow.woke && !flow.guard.is_call() {
-            self.renew(id);
-        }
-        if is_due {
-            self.review(id, arrival);
+        let (id, found) = invariant!(self.table.find(packet.note().key, self.state.clock.epoch));
+        match invariant!(self.flows.get(id)).held.packets {
+            0 => self.begin_queue(now_ns, id, found, packet),
+            _ => self.lengthen_queue(now_ns, id, found, packet),
         }
         Some(id)
+    }
+
+    /// Takes in the packet of a flow that holds none.
+    #[inline(always)]
+    fn begin_queue(&mut self, now_ns: u64, id: FlowId, found: Found, packet: P) {
+        let mut flow = invariant!(self.flows.get_mut(id));
+        let (size, epoch) = (packet.size(), self.state.clock.epoch);
+        let mut may_be_handshake = false;
+        if found != Found::Claimed && epoch.wrapping_sub(flow.emptied) < RESTING {
+            self.state.census.resume(flow.class, flow.emptied);
+        } else {
+            let is_new = self.wake(id, found, now_ns);
+            may_be_handshake = is_new && (size >= QUIC_INITIAL || self.guard.ingress.is_on);
+            flow = invariant!(self.flows.get_mut(id));
+        }
+        flow.rank = self.backlogs.add(id);
+        if let Some(seat) = flow.guard.seat() {
+            self.guard.reserve.set_waiting(seat, true);
+        }
+        self.state.push(&mut self.guard, flow, found, packet);
+
+        let rivals = invariant!(self.backlogs.rivals());
+        if may_be_handshake {
+            self.greet(id, Time::at(now_ns), rivals);
+        } else if rivals > 0 {
+            self.backlogs.grown(id, flow);
+            self.order.enlist(id, flow, size, rivals);
+            if flow.stamp != self.state.clock.stamp {
+                self.review(id, Time::at(now_ns));
+            }
+        }
+    }
+
+    /// Takes in the packet of a flow that already waits.
+    #[inline(always)]
+    fn lengthen_queue(&mut self, now_ns: u64, id: FlowId, found: Found, packet: P) {
+        let flow = invariant!(self.flows.get_mut(id));
+        self.state.push(&mut self.guard, flow, found, packet);
+        self.backlogs.grown(id, flow);
+        let mut is_due = flow.stamp != self.state.clock.stamp;
+        if found == Found::Guest {
+            // A queue that passing flows keep filled must not age like one flow.
+            self.order.rejuvenate(flow);
+        } else {
+            is_due |= flow.guard.state() == GuardState::New && flow.held.bytes > EARLY_BACKLOG;
+            if flow.held.packets == BURST && flow.woke && !flow.guard.is_call() {
+                self.renew(id);
+            }
+        }
+        if is_due {
+            self.review(id, Time::at(now_ns));
+        }
     }
 
     /// Readies an empty queue for a flow that has paused, or is new. Returns whether it is new.
@@ -224,7 +223,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     pub(super) fn shed(
         &mut self,
         arriving: Option<FlowId>,
-        drop: &mut impl FnMut(P, DropReason),
+        drop: &mut dyn FnMut(P, DropReason),
     ) -> bool {
         let mut lost = false;
         while self.is_over_limit() {
@@ -238,7 +237,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     pub(super) fn drop_from_fattest(
         &mut self,
         arriving: Option<FlowId>,
-        drop: &mut impl FnMut(P, DropReason),
+        drop: &mut dyn FnMut(P, DropReason),
     ) -> Option<FlowId> {
         let victim = (self.backlogs).victim(&self.flows, arriving, &self.state.config);
         let class = invariant!(self.flows.get(victim)).class;
@@ -252,13 +251,26 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// On ingress, there may be none until `next_release_ns` although some are held.
     #[inline(always)]
     pub fn dequeue(&mut self, now_ns: u64, drop: &mut impl FnMut(P, DropReason)) -> Option<P> {
+        self.dequeue_as::<true>(now_ns, drop)
+    }
+
+    /// The same, with `INLINE` as in `enqueue_as`. Passed by value, `drop` takes no room on the
+    /// stack until it is needed.
+    #[inline(always)]
+    pub(super) fn dequeue_as<const INLINE: bool>(
+        &mut self,
+        now_ns: u64,
+        drop: impl FnMut(P, DropReason),
+    ) -> Option<P> {
         self.tick(now_ns);
         let now = Time::at(now_ns);
         let rivals = self.backlogs.rivals()?;
         let (id, turn) = if self.guard.ingress.is_on || self.order.on_hold > 0 {
             self.choose_on_ingress(now_ns)?
-        } else {
+        } else if INLINE {
             invariant!(self.choose(now, rivals))
+        } else {
+            invariant!(self.choose_out_of_line(now, rivals))
         };
         let mut flow = invariant!(self.flows.get_mut(id));
         // The review may move the flow, but the turn was this class's.
@@ -267,21 +279,19 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             self.review(id, now);
             flow = invariant!(self.flows.get_mut(id));
         }
-        let state = &mut self.state;
+        let (state, order) = (&mut self.state, &mut self.order);
         let mut packet: P = invariant!(state.pop(flow));
 
-        // One packet behind this one is no standing queue: at a low rate it alone takes long.
-        let quantum = self.order.quantum();
-        let drained = flow.held.bytes <= quantum;
         let mut delay = now.since(packet.note().arrival);
-        flow.occupancy.observe(if drained { 0 } else { delay });
-        let link = (quantum, self.guard.ingress.is_on);
+        let is_standing = order.is_backlogged(flow);
+        flow.occupancy.observe(if is_standing { delay } else { 0 });
         if delay < state.timing.target {
             flow.phase = Phase::Below;
         } else {
+            let link = (order.quantum(), self.guard.ingress.is_on);
             state.others_queued |= !flow.guard.is_call() && flow.guard.arrivals.is_full();
             if state.needs_verdict(flow, now, delay, link) {
-                packet = state.restrain(flow, packet, now, link, drop);
+                packet = state.restrain(flow, packet, now, link, &mut { drop });
                 delay = now.since(packet.note().arrival);
             }
         }
@@ -292,26 +302,31 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let size = packet.size();
         state.meters[flow.class as usize].count_sent(size, delay);
         flow.sent = flow.sent.wrapping_add(size);
-        self.order.charge(flow, (class, turn), size, rivals);
+        order.count_sent(size);
         if let Some(seat) = flow.guard.seat() {
             let others_wait = state.neighbours.take_passed() || turn != Turn::Alone;
-            let contended = others_wait.then(|| state.neighbours.link_count(self.order.served));
+            let contended = others_wait.then(|| state.neighbours.link_count(order.served));
             let epoch = state.clock.epoch;
             (self.guard).sent(seat, (size, delay), turn.grant(), contended, epoch);
         }
 
-        let Some(next) = flow.queue.front() else {
-            self.retire(id);
+        let Some(size) = order.end_turn::<P>(id, flow, turn, size) else {
             return Some(packet);
         };
-        let is_unnamed = !flow.named && flow.sent > quantum && !drained;
+        order.charge(flow, (class, turn), size, rivals);
+        let Some(next) = flow.queue.front() else {
+            match INLINE {
+                true => self.retire(id),
+                false => self.retire_out_of_line(id),
+            }
+            return Some(packet);
+        };
+        let is_unnamed = !flow.named && flow.sent > FIRST_WINDOW && order.is_backlogged(flow);
         match flow.place {
             Place::Wheel if turn != Turn::Class => {}
-            Place::Wheel | Place::Newcomer => {
-                self.order.rotate(id, flow, [size, next.size()], rivals)
-            }
+            Place::Wheel | Place::Newcomer => order.rotate(id, flow, [size, next.size()], rivals),
             Place::Express | Place::OnHold | Place::None => {
-                self.order.leave(id, flow);
+                order.leave(id, flow);
                 self.enlist(id, rivals);
             }
         }
@@ -321,9 +336,14 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         Some(packet)
     }
 
+    #[inline(never)]
+    pub(super) fn choose_out_of_line(&mut self, now: Time, rivals: u32) -> Option<(FlowId, Turn)> {
+        self.choose(now, rivals)
+    }
+
     /// Chooses among the flows that wait, of which there are `rivals` and one more.
     #[inline(always)]
-    pub(super) fn choose(&mut self, now: Time, rivals: u32) -> Option<(FlowId, Turn)> {
+    fn choose(&mut self, now: Time, rivals: u32) -> Option<(FlowId, Turn)> {
         if rivals == 0 {
             return Some((self.backlogs.first()?, Turn::Alone));
         }
@@ -360,7 +380,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let flow = self.flows.get_mut(id)?;
         let packet = self.state.pop(flow)?;
         if flow.held.packets == 0 {
-            self.retire(id);
+            self.retire_out_of_line(id);
         }
         Some(packet)
     }
@@ -370,6 +390,11 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let flow = invariant!(self.flows.get_mut(id));
         let size = invariant!(flow.queue.front()).size();
         self.order.enlist(id, flow, size, rivals);
+    }
+
+    #[inline(never)]
+    fn retire_out_of_line(&mut self, id: FlowId) {
+        self.retire(id);
     }
 
     /// Puts a flow that has run empty to rest.
@@ -417,10 +442,24 @@ impl State {
         [new, FULL, bulk, bulk]
     }
 
-    /// Puts a packet on the books, at the back of a flow's queue.
+    /// Shows a packet to the guard, and puts it on the books, at the back of a flow's queue.
     #[inline(always)]
-    fn push<P: Packet>(&mut self, flow: &mut Flow<P::Queue>, packet: P) {
+    fn push<P: Packet>(
+        &mut self,
+        guard: &mut Guard,
+        flow: &mut Flow<P::Queue>,
+        found: Found,
+        packet: P,
+    ) {
         let size = packet.size();
+        match found {
+            Found::Guest => count(&mut self.counters.collisions),
+            _ => flow.guard.arrivals.note(size, || packet.is_aggregate()),
+        }
+        if guard.ingress.is_on {
+            let has_ended = flow.guard.arrivals.has_ended();
+            guard.ingress.arrived(size, &mut flow.expected, has_ended);
+        }
         self.memory += u64::from(packet.memory());
         self.held.add(size);
         flow.held.add(size);

@@ -26,9 +26,9 @@ pub struct Shaped<S> {
 /// Charges the shaper for dropped packets that have used the link.
 pub(super) fn charging<'a, P: Packet>(
     shaper: &'a mut Shaper,
-    drop: &'a mut impl FnMut(P, DropReason),
+    mut drop: impl FnMut(P, DropReason) + 'a,
 ) -> impl FnMut(P, DropReason) + 'a {
-    |packet, reason| {
+    move |packet, reason| {
         shaper.dropped(|| packet.segments());
         drop(packet, reason);
     }
@@ -60,7 +60,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         now_ns: u64,
         hash: u32,
         packet: P,
-        drop: &mut impl FnMut(P, DropReason),
+        drop: impl FnMut(P, DropReason),
     ) -> bool {
         self.enqueue_as::<true>(now_ns, hash, packet, drop)
     }
@@ -72,7 +72,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         now_ns: u64,
         hash: u32,
         packet: P,
-        drop: &mut impl FnMut(P, DropReason),
+        drop: impl FnMut(P, DropReason),
     ) -> bool {
         self.enqueue_as::<false>(now_ns, hash, packet, drop)
     }
@@ -83,22 +83,22 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         now_ns: u64,
         hash: u32,
         packet: P,
-        drop: &mut impl FnMut(P, DropReason),
+        drop: impl FnMut(P, DropReason),
     ) -> bool {
         if self.scheduler.held().packets == 0 {
             self.shaper.wake(now_ns);
         }
-        let drop = &mut charging(&mut self.shaper, drop);
+        let drop = charging(&mut self.shaper, drop);
         (self.scheduler).enqueue_as::<INLINE>(now_ns, hash, packet, drop)
     }
 
     /// The next packet, or when to ask again. Call it only while packets are held.
     #[inline(always)]
-    pub fn dequeue(&mut self, now_ns: u64, drop: &mut impl FnMut(P, DropReason)) -> Next<P> {
+    pub fn dequeue(&mut self, now_ns: u64, drop: impl FnMut(P, DropReason)) -> Next<P> {
         if let Some(until) = self.shaper.wait_until(now_ns) {
             return Next::Wait(until);
         }
-        let next = (self.scheduler).dequeue(now_ns, &mut charging(&mut self.shaper, drop));
+        let next = (self.scheduler).dequeue_as::<true>(now_ns, charging(&mut self.shaper, drop));
         let Some(packet) = next else {
             self.shaper.held(now_ns);
             return Next::Wait(self.scheduler.next_release_ns());

@@ -31,11 +31,6 @@ impl Class {
     pub const ALL: [Self; 4] = [Self::New, Self::Q1, Self::Q2, Self::Q3];
 
     pub(super) fn from_bits(bits: u32) -> Self {
-        match bits & 3 {
-            0 => Self::New,
-            1 => Self::Q1,
-            2 => Self::Q2,
-            _ => Self::Q3,
-        }
+        Self::ALL[bits as usize % 4]
     }
 }

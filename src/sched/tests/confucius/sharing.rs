@@ -309,3 +309,15 @@ fn a_flow_that_has_sent_nothing_yet_is_listed_with_its_addresses() {
     bench.passer_by(7, 1250);
     assert_eq!(bench.stats(7).backlog, 1250);
 }
+
+#[test]
+fn small_packets_that_share_a_turn_win_no_more_bytes() {
+    for (size, window) in [(70, 100), (300, 30), (600, 10), (1000, 10), (700, 3)] {
+        let mut bench = Bench::new(published());
+        bench.start(0, Window(window)).size = size;
+        bench.start_all(1..4, Window(10));
+        bench.run(2000);
+        bench.run(2000);
+        assert_near(bench.share(0), 0.25, 0.03);
+    }
+}
