@@ -8,7 +8,7 @@ const MARGIN_MS = 3000;
 // A call has settled once it has carried this share of its rate for SETTLED_MS.
 const SETTLED_SHARE = 0.9;
 const SETTLED_MS = 1500;
-const SETTLING_MS = 8000;
+const SETTLING_S = 8;
 
 let peer, camera, tap;
 // For each frame received: its RTP time, its arrival and its bytes.
@@ -17,12 +17,18 @@ let frames = [];
 const now = () => performance.timeOrigin + performance.now();
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
-async function until(condition, seconds, failure) {
+// Gives whether the condition comes true in time.
+async function comesTrue(condition, seconds) {
   const deadline = now() + seconds * 1000;
   while (!(await condition())) {
-    if (now() > deadline) throw new Error(`${failure} within ${seconds} s`);
+    if (now() > deadline) return false;
     await sleep(50);
   }
+  return true;
+}
+
+async function until(condition, seconds, failure) {
+  if (!(await comesTrue(condition, seconds))) throw new Error(`${failure} within ${seconds} s`);
 }
 
 // The description, with all its candidates, so that one message each way sets the call up.
@@ -124,9 +130,7 @@ function hasSettled(rate) {
 // Gives whether the call reaches its rate within a few seconds.
 async function settle(rate) {
   await until(() => frames.length > 0, 15, "no frame came");
-  const deadline = now() + SETTLING_MS;
-  for (; now() < deadline; await sleep(50)) if (hasSettled(rate)) return true;
-  return false;
+  return comesTrue(() => hasSettled(rate), SETTLING_S);
 }
 
 // Receives the call before, during and after a load. The result is a Record: see record.rs.
