@@ -52,6 +52,12 @@ test_kernel() {
 	echo "$dir"
 }
 
+# wanted_options CONFIG...: prints the options that are set, unless a later line unsets them.
+wanted_options() {
+	awk -F '[= ]' '/^CONFIG_/ { set[$1] = $0 } /^# CONFIG_/ { delete set[$2] }
+		END { for (name in set) print set[name] }' "$@"
+}
+
 build_kernel() {
 	local source=$1 dir=$2 lost files=0
 	[ -e "$dir/done" ] && return
@@ -60,7 +66,7 @@ build_kernel() {
 	quietly "configuring the kernel" kmake -C "$source" O="$dir" tinyconfig
 	cat "${@:3}" >>"$dir/.config"
 	quietly "configuring the kernel" kmake -C "$source" O="$dir" olddefconfig
-	lost=$(grep -h '^CONFIG_' "${@:3}" | grep -vxFf "$dir/.config" || true)
+	lost=$(wanted_options "${@:3}" | grep -vxFf "$dir/.config" || true)
 	[ -z "$lost" ] || die "the kernel's configuration dropped: $lost"
 	kmake -C "$source" O="$dir" -j"$(nproc)" bzImage modules 2>&1 </dev/null | tee "$dir/build.log" |
 		while read -r step _; do
