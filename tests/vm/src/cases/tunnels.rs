@@ -6,7 +6,9 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
 
 use fastrand::Rng;
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockProtocol, SockType, sockopt};
+use nix::unistd::Pid;
 
 use super::parents;
 use crate::rig::ns::{DEV, OURS};
@@ -150,9 +152,9 @@ fn carry(tunnel: &Tunnel, sink: SocketAddr, device: &str, [first, then]: [&str; 
     }
     router.tc(&format!("qdisc del dev {device} root"));
 
-    // The first 64 packets of a FIFO are of six flows. Confucius looks a flow's hosts up during its
-    // first four packets. Of the 48 after those, the single flow gets 5 if flows share the link,
-    // and 24 if hosts do.
+    // The first 64 packets of a FIFO are of six flows. Confucius looks a flow's hosts up once it
+    // has lasted an epoch. Of the 48 packets after the first 36, the single flow gets 5 if flows
+    // share the link, and 24 if hosts do.
     let order: Vec<_> = packets.iter().map(|each| payload(each)[0]).collect();
     let flows = order[..64].iter().collect::<HashSet<_>>().len();
     let single = order[36..][..48]
@@ -168,8 +170,13 @@ fn carry(tunnel: &Tunnel, sink: SocketAddr, device: &str, [first, then]: [&str; 
     // The sorts are stable, so each flow must also have kept its order.
     packets.sort_by_key(|packet| payload(packet)[0]);
     sent.sort_by_key(|payload| payload[0]);
-    let intact = packets.iter().map(|packet| payload(packet)).eq(&sent);
-    assert!(intact, "{first} on {device}: payloads changed");
+    let arrived: Vec<_> = packets.iter().map(|packet| payload(packet)).collect();
+    let is_intact = |payload: &Vec<u8>| arrived.contains(&&payload[..]);
+    assert!(
+        sent.iter().all(is_intact),
+        "{first} on {device}: payloads changed"
+    );
+    assert!(arrived == sent, "{first} on {device}: a flow was reordered");
     Outcome {
         packets,
         fragmented: tunnel.fragmented() - before,
@@ -189,7 +196,16 @@ const CONFUCIUS: [&str; 2] = [
 /// It has one queue, and would drop what waits long.
 const CSAQM: [&str; 2] = ["csaqm bandwidth 10mbit threshold 10s", "csaqm"];
 
+/// Keeps this thread, and all that it starts, on one CPU. Each CPU has its own queue for what a
+/// veth receives, so packets that are sent from two may pass each other there.
+fn stay_on_one_cpu() {
+    let mut cpus = CpuSet::new();
+    cpus.set(0).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &cpus).unwrap();
+}
+
 fn each_is_carried_as_cake_carries_it() {
+    stay_on_one_cpu();
     let mut faults = Vec::new();
     for (name, kind, sink, from_under) in TABLE {
         let tunnel = Tunnel::new(kind, sink);
