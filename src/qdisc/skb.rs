@@ -12,6 +12,7 @@ use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull};
 
 const HEADER_BYTES: usize = bindings::RQ_HEADER_BYTES as usize;
+type Header = [u8; HEADER_BYTES];
 
 /// A packet.
 ///
@@ -62,20 +63,26 @@ impl Skb {
 
     /// Its first bytes from the IP header on, if they lie in one piece, as they nearly always do.
     #[inline(always)]
-    fn linear_header(&self) -> Option<&[u8; HEADER_BYTES]> {
+    fn linear_header(&self) -> Option<&Header> {
         // SAFETY: The packet is valid. The result is null or points at so many of its bytes, which
         // change only through `&mut self`.
         unsafe {
             let start = bindings::rq_skb_linear_header(self.raw());
-            start.cast::<[u8; HEADER_BYTES]>().as_ref()
+            start.cast::<Header>().as_ref()
         }
     }
 
     /// Calls `read` with the first bytes from the IP header on: none if it is not IP.
     #[inline(always)]
     pub(crate) fn with_header<R>(&self, read: impl FnOnce(&[u8]) -> R) -> R {
+        self.read_header(self.linear_header(), read)
+    }
+
+    /// The same, given what `linear_header` has found.
+    #[inline(always)]
+    fn read_header<R>(&self, linear: Option<&Header>, read: impl FnOnce(&[u8]) -> R) -> R {
         let mut copy;
-        read(match self.linear_header() {
+        read(match linear {
             Some(header) => header,
             None => {
                 copy = [0; HEADER_BYTES];
@@ -112,14 +119,14 @@ impl Skb {
         let header = self.linear_header();
         match header.and_then(|header| Endpoints::parse_ipv4(header)) {
             Some(ends) => self.mix(hasher, &ends),
-            None => self.other_flow_hash(hasher),
+            None => self.other_flow_hash(hasher, header),
         }
     }
 
     /// Kept apart, because IPv6's addresses would cost every other packet registers.
     #[inline(never)]
-    fn other_flow_hash(&self, hasher: &Hasher) -> u32 {
-        match self.with_header(Endpoints::parse) {
+    fn other_flow_hash(&self, hasher: &Hasher, linear: Option<&Header>) -> u32 {
+        match self.read_header(linear, Endpoints::parse) {
             Some(ends) => self.mix(hasher, &ends),
             // SAFETY: The packet is valid and ours.
             None => hasher.rekey(unsafe { bindings::rq_skb_hash(self.raw()) }),

@@ -163,7 +163,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     }
 
     /// Reads the headers of a flow that holds packets, and looks up its hosts. This is dear, so it
-    /// waits for the flow's first review, or for more than a first window: until then, it has the least weight.
+    /// waits for the flow's first review, or for more than a first window: until then, it has the
+    /// least weight.
     #[cold]
     #[inline(never)]
     pub(super) fn name(&mut self, id: FlowId) {
