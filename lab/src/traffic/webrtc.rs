@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use str0m::bwe::{Bitrate, BweKind};
 use str0m::media::{Direction, Frequency, KeyframeRequestKind, MediaKind, MediaTime, Mid};
 use str0m::net::{Protocol, Receive};
+use str0m::stats::PeerStats;
 use str0m::{Candidate, Event, Input, Output, Rtc};
 
 use super::udp::{Port, UdpFlow};
@@ -23,6 +24,38 @@ const KEY_REQUEST_INTERVAL: Duration = Duration::from_millis(300);
 const REORDERING: usize = 2000;
 /// A frame's number follows the bytes that VP8's depacketizer looks at.
 const NUMBER_AT: usize = 16;
+/// How often str0m reports the round trip.
+const STATS_INTERVAL: Duration = Duration::from_millis(100);
+/// More queueing than a handover causes, so that str0m's own estimator answers that.
+const LONG_QUEUE: Duration = Duration::from_millis(100);
+/// The time that a queue is given to drain after a cut.
+const DRAIN: Duration = Duration::from_secs(1);
+/// The factor by which the rate may then grow in a second: WebRTC's own.
+const GROWTH: f64 = 1.08;
+
+/// str0m has no congestion window, and its estimator takes a queue that grows slowly for normal. It
+/// would fill any queue and never recover, so the encoder must notice a long one by itself.
+struct Brake {
+    least_rtt: Duration,
+    /// When the rate was last cut, and to what.
+    cut: Option<(Duration, f64)>,
+}
+
+impl Brake {
+    /// What the encoder may use of an `estimate`.
+    fn allow(&self, now: Duration, estimate: f64) -> f64 {
+        self.cut.map_or(estimate, |(at, rate)| {
+            estimate.min(rate * GROWTH.powf(now.saturating_sub(at).as_secs_f64()))
+        })
+    }
+
+    fn note_rtt(&mut self, now: Duration, rtt: Duration, estimate: f64) {
+        self.least_rtt = self.least_rtt.min(rtt);
+        if rtt - self.least_rtt > LONG_QUEUE && self.cut.is_none_or(|(at, _)| now >= at + DRAIN) {
+            self.cut = Some((now, (self.allow(now, estimate) / 2.0).max(MIN_RATE)));
+        }
+    }
+}
 
 /// The peers know each other by these names, which never reach the network.
 fn name(host: u8) -> SocketAddr {
@@ -107,6 +140,7 @@ pub struct WebRtcCall {
     config: Config,
     encoder: Encoder,
     estimate: f64,
+    brake: Brake,
     wants_key: bool,
     /// While the receiver lacks a frame that later ones build on, when it next asks for a key frame.
     broken: Option<Duration>,
@@ -119,7 +153,10 @@ impl WebRtcCall {
         let origin = Instant::now();
         let builder = || Rtc::builder().clear_codecs().enable_vp8(true);
         let start = Some(Bitrate::bps(config.start_rate as u64));
-        let sender = builder().enable_bwe(start).build(origin);
+        let sender = builder()
+            .enable_bwe(start)
+            .set_stats_interval(Some(STATS_INTERVAL))
+            .build(origin);
         let receiver = builder()
             .set_reordering_size_video(REORDERING)
             .build(origin);
@@ -141,6 +178,10 @@ impl WebRtcCall {
             config,
             encoder: Encoder::new(begin, config.seed),
             estimate: config.start_rate,
+            brake: Brake {
+                least_rtt: Duration::MAX,
+                cut: None,
+            },
             wants_key: true,
             broken: Some(Duration::from_secs(1)),
             shown: Vec::new(),
@@ -158,7 +199,8 @@ impl WebRtcCall {
         let backlog = stream
             .and_then(|s| s.queue_info())
             .map_or(0, |q| q.byte_size());
-        let rate = self.estimate.clamp(MIN_RATE, self.config.max_rate) * PAYLOAD_SHARE;
+        let allowed = self.brake.allow(at, self.estimate);
+        let rate = allowed.clamp(MIN_RATE, self.config.max_rate) * PAYLOAD_SHARE;
         let key = std::mem::take(&mut self.wants_key);
         let Some((number, bytes)) = self.encoder.capture(rate, backlog as u64, 0.0, key) else {
             return Ok(());
@@ -225,6 +267,10 @@ impl Traffic for WebRtcCall {
             match event {
                 Event::EgressBitrateEstimate(BweKind::Twcc { estimate, .. }) => {
                     self.estimate = estimate.as_f64();
+                }
+                Event::PeerStats(PeerStats { rtt: Some(rtt), .. }) => {
+                    let estimate = self.estimate.min(self.config.max_rate);
+                    self.brake.note_rtt(now, rtt, estimate);
                 }
                 Event::KeyframeRequest(_) => self.wants_key = true,
                 _ => {}
