@@ -144,6 +144,7 @@ impl Guard {
             hosts: facts.hosts.map(|hash| hash as u16),
             is_call: record.state() == GuardState::Call,
             is_stream: transport == Transport::Stream,
+            is_light: arrived <= LIGHT_BYTES && !record.arrivals.is_full(),
             rate: facts.rate,
         };
         let mut evicted = None;

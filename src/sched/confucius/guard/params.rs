@@ -56,6 +56,9 @@ pub const FRAME_PART: u32 = 4;
 /// How far a flow's ordinary turns can put its credit below zero. Without debt it would get the
 /// reserve on top of its fair share; with more, it would still owe when a page begins.
 pub const MAX_DEBT: i32 = 16 << 10;
+/// Bytes in an epoch, 245 kbit/s, up to which a flow of small packets spends its credit before the
+/// others. Voice and games send less.
+pub const LIGHT_BYTES: u32 = 3 << 10;
 /// The weight of a host's only flow, when credit is shared out.
 pub const HOST_WEIGHT: u32 = 64;
 /// Credit is shared out when the link has sent this much for each flow that wants some, so that the

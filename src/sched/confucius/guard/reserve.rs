@@ -89,6 +89,8 @@ pub struct Claim {
     /// Whether it has shown frames, and is not just on trial.
     pub is_call: bool,
     pub is_stream: bool,
+    /// Whether it sent as little as voice or a game does, in small packets.
+    pub is_light: bool,
     /// Bytes sent in an epoch, smoothed.
     pub rate: u32,
 }
@@ -106,6 +108,7 @@ pub struct Reserve {
     taken: Seats,
     calls: Seats,
     streams: Seats,
+    light: Seats,
     /// Those that hold packets.
     waiting: Seats,
     /// Those with credit.
@@ -263,6 +266,7 @@ impl Reserve {
         self.was_short.set(seat, short);
         self.calls.set(seat, claim.is_call);
         self.streams.set(seat, claim.is_stream);
+        self.light.set(seat, claim.is_light);
         let own = self.seat(seat);
         (own.hosts, own.rate) = (claim.hosts, claim.rate.min(MAX_GRANT));
         let tier = if claim.is_call {
@@ -325,16 +329,18 @@ impl Reserve {
         wanting
     }
 
-    /// The next waiting flow that has credit. Calls come before flows on trial.
+    /// The next waiting flow that has credit. Light flows come first, or a video's saved credit would
+    /// silence them for seconds when the link collapses. Then come calls, and last flows on trial.
     pub fn next_funded(&mut self, served: u32) -> Option<FlowId> {
         let starved = self.waiting.0 & !self.funded.0 != 0;
         if starved {
             self.share_out_if_due(served);
         }
         let ready = self.waiting.0 & self.funded.0;
-        let first = match ready & self.calls.0 {
-            0 => ready,
-            calls => calls,
+        let first = match (ready & self.light.0, ready & self.calls.0) {
+            (0, 0) => ready,
+            (0, calls) => calls,
+            (light, _) => light,
         };
         let seat = self.in_turn(first).next()?;
         Some(self.seen(seat).flow.into())

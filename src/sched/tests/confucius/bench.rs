@@ -12,7 +12,6 @@ use crate::support::{Heap, Parcel};
 
 pub const MS: u64 = 1_000_000;
 pub const LINK_MBIT: f64 = 20.0;
-const NS_PER_BYTE: u64 = 400;
 
 pub fn hasher(seed: u64) -> Hasher {
     let mut random = fastrand::Rng::with_seed(seed);
@@ -70,6 +69,7 @@ pub struct Flow {
 pub struct Bench {
     pub scheduler: Scheduler<Parcel, Heap>,
     pub now: u64,
+    pub link_mbit: f64,
     flows: BTreeMap<u32, Flow>,
     /// When the link can take the next packet.
     free_at: u64,
@@ -85,6 +85,7 @@ impl Bench {
         Self {
             scheduler,
             now: MS,
+            link_mbit: LINK_MBIT,
             flows: BTreeMap::new(),
             free_at: 0,
         }
@@ -173,7 +174,7 @@ impl Bench {
         let parcel = self
             .scheduler
             .dequeue(self.now, &mut |lost, _| lose(&mut self.flows, lost))?;
-        self.free_at += u64::from(parcel.size) * NS_PER_BYTE;
+        self.free_at += (f64::from(parcel.size) * 8000.0 / self.link_mbit) as u64;
         if let Some(flow) = self.flows.get_mut(&parcel.flow) {
             let waited = to_micros(Time::at(self.now).since(parcel.note.arrival));
             flow.queued -= 1;

@@ -197,6 +197,20 @@ fn flows_on_trial_never_push_a_call_out() {
 }
 
 #[test]
+fn voice_is_not_kept_behind_a_video_when_the_link_collapses() {
+    let mut bench = with_call(Config::default(), 4.0);
+    bench.start(1, Flood(0.06)).size = 150;
+    bench.run(2000);
+    assert_eq!(bench.stats(1).reason, Reason::Trial);
+    bench.start_all(2..12, Window(10));
+    bench.run(200);
+    bench.link_mbit = 0.3;
+    bench.run(1500);
+    assert_served(&bench, 1, 150.0);
+    assert_near(bench.share(1), 0.2, 0.1);
+}
+
+#[test]
 fn transfers_over_udp_that_have_the_link_to_themselves_lose_their_trial() {
     // With the longer round trip, their queues stay below the AQM's target.
     for rtt_us in [100_000, 10_000_000] {
