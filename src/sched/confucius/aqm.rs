@@ -4,12 +4,16 @@
 //! threshold for scalable senders (L4S, RFC 9331).
 
 use super::config::Config;
+use super::crowd::Crowd;
 use crate::sched::arith::sqrt;
 use crate::sched::packet::Packet;
 use crate::sched::time::{micros, millis, Ticks, Time};
 
 /// The target is this fraction of the round trip, as in the RFC.
 const TARGET_PART: u32 = 20;
+
+/// With a queue of this many targets, a flow does not wait for its turn to be signalled.
+const LONG_QUEUE: u32 = 4;
 
 /// Packets are dropped regardless at an age of this many round trips, but no sooner than this.
 const OVERLOAD_RTTS: u32 = 4;
@@ -23,7 +27,7 @@ const LONGEST_RTT: Ticks = millis(100_000);
 const YOUNG_QUEUE: u32 = 24 << 10;
 
 /// Epochs after which a flow is not spared so. On a slow link, an endless upload stays young.
-const YOUNG_AGE: u32 = 40;
+pub(super) const YOUNG_AGE: u32 = 40;
 
 /// The packets that are left to a flow that has the link to itself. On a slow link they take longer
 /// than the target, but with fewer the link would idle after each signal.
@@ -137,14 +141,16 @@ impl Codel {
             || (phase == Phase::Signalling && delay > timing.overload)
     }
 
-    /// Judges such a packet.
+    /// Judges such a packet. With no `rivals`, the crowd plays no part.
     pub(super) fn judge(
         &mut self,
         phase: &mut Phase,
         now: Time,
         delay: Ticks,
         timing: &Timing,
+        (crowd, rivals): (&Crowd, u32),
     ) -> Verdict {
+        let wait = crowd.wait(now, timing.interval, rivals);
         let verdict = match *phase {
             Phase::Below => {
                 // If the queue is soon back, the last spell's rate of signals was about right.
@@ -157,6 +163,10 @@ impl Codel {
                 (*phase, self.due) = (Phase::Above, now);
                 Verdict::Pass
             }
+            Phase::Above if wait > 0 && delay < LONG_QUEUE * timing.target => {
+                self.due = now.after(wait);
+                return Verdict::Pass;
+            }
             Phase::Signalling if delay > timing.overload => return Verdict::Drop,
             _ => {
                 if *phase == Phase::Above || now.since(self.due) >= timing.interval {
@@ -168,7 +178,10 @@ impl Codel {
             }
         };
         let gap = timing.interval * 16 / sqrt(u32::from(self.signals.max(1)) << 8).max(16);
-        self.due = self.due.after(gap);
+        self.due = self.due.after(match verdict {
+            Verdict::Pass => Crowd::patience(gap, rivals),
+            _ => gap,
+        });
         verdict
     }
 }

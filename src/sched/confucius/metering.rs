@@ -19,6 +19,7 @@ const MAX_RELEASES: usize = 4;
 
 impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// Turns metering on ingress on or off, and tells it what calls leave of the link.
+    #[inline(never)]
     pub(super) fn follow_calls(&mut self) {
         let Config {
             ingress,

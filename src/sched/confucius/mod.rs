@@ -25,6 +25,7 @@ mod aqm;
 mod classes;
 mod clock;
 mod config;
+mod crowd;
 mod flows;
 mod guard;
 mod metering;

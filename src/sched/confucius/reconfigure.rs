@@ -12,7 +12,7 @@ use super::flows::table::{Found, Table};
 use super::flows::{Flow, FORGET};
 use super::order::Order;
 use super::scheduler::{Scheduler, State};
-use super::{aqm, stats, FlowId};
+use super::{aqm, FlowId};
 use crate::sched::flowkey::Hasher;
 use crate::sched::packet::{DropReason, Held, Memory, Packet, Queue};
 use core::ops::DerefMut;
@@ -85,6 +85,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 load: Load::IDLE,
                 counting: Load::IDLE,
                 others_queued: false,
+                crowd: Default::default(),
                 neighbours: Default::default(),
                 meters: Default::default(),
                 counters: Default::default(),
@@ -105,7 +106,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         if (config.flow_mode, config.nat, config.guard) != (old.flow_mode, old.nat, old.guard) {
             for id in 0..self.flows.len() {
-                self.requeue(id, |flow| flow.named &= config.nat == old.nat);
+                self.requeue(id, &|flow| flow.named &= config.nat == old.nat);
                 if !config.guard {
                     self.unseat(id);
                 }
@@ -137,10 +138,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         self.order.served = old.order.served;
         (self.state.load, self.state.counting) = (old.state.load, old.state.counting);
         self.state.neighbours = old.state.neighbours;
-        self.state.meters = old.state.meters.map(|meter| stats::Meter {
-            backlog: 0,
-            ..meter
-        });
 
         // Records first, so that established flows get queues of their own.
         let mut packets = P::Queue::default();
@@ -155,6 +152,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 self.adopt(old, id);
             }
         }
+        // Their backlogs are zero by now.
+        self.state.meters = old.state.meters;
         core::mem::swap(&mut self.guard, &mut old.guard);
         let seat_of = |id: FlowId| self.flows.get(id).and_then(|flow| flow.guard.seat());
         (self.guard.reserve).retain(|seat, id, _| seat_of(id) == Some(seat), 0);

@@ -3,7 +3,7 @@
 //! Applies the AQM to a flow whose packet has waited too long: who is spared, and who is marked or
 //! loses packets.
 
-use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
+use super::aqm::{self, Phase, Verdict, LONE_PACKETS, YOUNG_AGE};
 use super::classes::Class;
 use super::flows::Flow;
 use super::guard::params::{CALL_PATIENCE, HELD_DELAY};
@@ -18,6 +18,13 @@ use crate::sched::time::{Ticks, Time};
 const MAX_DROPS: u32 = 32;
 
 impl State {
+    /// The epochs since a flow woke, if it has sent little since.
+    #[inline(always)]
+    fn age_if_young<Q>(&self, flow: &Flow<Q>) -> Option<u32> {
+        let age = || u32::from((self.clock.epoch as u16).wrapping_sub(flow.woken));
+        flow.is_young().then(age)
+    }
+
     /// Whether the AQM leaves a flow its queue, although a packet has waited past the target.
     #[inline(always)]
     fn tolerates<Q>(
@@ -26,8 +33,7 @@ impl State {
         delay: Ticks,
         (quantum, is_metered): (u32, bool),
     ) -> bool {
-        let age = || u32::from((self.clock.epoch as u16).wrapping_sub(flow.woken));
-        let age = flow.is_young().then(age);
+        let age = self.age_if_young(flow);
         let within = |bytes| flow.held.bytes <= bytes;
         let spared = self.timing.spared_queue(age, delay, quantum);
         if spared.is_some_and(within)
@@ -62,22 +68,28 @@ impl State {
         flow.held.packets > 0 && flow.codel.is_due(flow.phase, now, delay, &self.timing)
     }
 
-    /// Applies CoDel to such a packet, and returns the one to send.
+    /// Applies CoDel to such a packet, with `rivals` other flows waiting, and returns the one to send.
     #[inline(never)]
     pub(super) fn restrain<P: Packet>(
         &mut self,
         flow: &mut Flow<P::Queue>,
         mut packet: P,
         now: Time,
-        link: (u32, bool),
+        (link, rivals): ((u32, bool), u32),
         drop: &mut dyn FnMut(P, DropReason),
     ) -> P {
         let mut delay = now.since(packet.note().arrival);
+        // A web object would only finish later for an early signal.
+        let is_young = self.age_if_young(flow).is_some_and(|age| age < YOUNG_AGE);
+        let is_early = !is_young && self.crowd.is_leader(flow.rate);
+        let rivals = if is_early { rivals } else { 0 };
         for _ in 0..MAX_DROPS {
-            let verdict = flow.codel.judge(&mut flow.phase, now, delay, &self.timing);
+            let crowd = (&self.crowd, rivals);
+            let verdict = (flow.codel).judge(&mut flow.phase, now, delay, &self.timing, crowd);
             if verdict == Verdict::Pass {
                 break;
             }
+            self.crowd.signalled = now;
             flow.occupancy.note_signal();
             if verdict == Verdict::Signal && self.config.ecn && packet.mark() {
                 count(&mut self.meters[flow.class as usize].marks);

@@ -45,6 +45,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     fn end_epochs(&mut self, epochs: u32) {
         self.note_room();
         let (epoch, state) = (self.state.clock.epoch, &mut self.state);
+        state.crowd.end_epoch();
         state.census.expire(epoch, epochs);
         self.order.end_epoch();
         self.backlogs.forget_victim();
@@ -205,11 +206,12 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         *from = from.wrapping_sub(flow.held.bytes);
         let to = &mut state.meters[class as usize].backlog;
         *to = to.wrapping_add(flow.held.bytes);
-        self.requeue(id, |flow| flow.class = class);
+        self.requeue(id, &|flow| flow.class = class);
     }
 
     /// Changes what decides where a flow waits.
-    pub(super) fn requeue(&mut self, id: FlowId, change: impl FnOnce(&mut Flow<P::Queue>)) {
+    #[inline(never)]
+    pub(super) fn requeue(&mut self, id: FlowId, change: &dyn Fn(&mut Flow<P::Queue>)) {
         let flow = invariant!(self.flows.get_mut(id));
         let rivals = match flow.place {
             Place::None | Place::OnHold => return change(flow),

@@ -9,6 +9,7 @@ use super::classes::classify::Classifier;
 use super::classes::Class;
 use super::clock::{Clock, Load};
 use super::config::Config;
+use super::crowd::Crowd;
 use super::flows::backlogs::Backlogs;
 use super::flows::table::{Found, Table};
 use super::flows::{Addresses, Flow, Place, FORGET};
@@ -51,6 +52,7 @@ pub(super) struct State {
     pub clock: Clock,
     pub census: Census,
     pub timing: aqm::Timing,
+    pub crowd: Crowd,
     pub classifier: Classifier,
     /// The last epoch's.
     pub load: Load,
@@ -210,7 +212,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let cohort = self.order.ages.now;
         count(&mut self.state.counters.new_flows);
         self.reclassify(id, Class::New);
-        self.requeue(id, |flow| (flow.woke, flow.cohort) = (false, cohort));
+        self.requeue(id, &|flow| (flow.woke, flow.cohort) = (false, cohort));
     }
 
     fn is_over_limit(&self) -> bool {
@@ -291,7 +293,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             let link = (order.quantum(), self.guard.ingress.is_on);
             state.others_queued |= !flow.guard.is_call() && flow.guard.arrivals.is_full();
             if state.needs_verdict(flow, now, delay, link) {
-                packet = state.restrain(flow, packet, now, link, &mut { drop });
+                packet = state.restrain(flow, packet, now, (link, rivals), &mut { drop });
                 delay = now.since(packet.note().arrival);
             }
         }

@@ -5,7 +5,7 @@
 use sched::confucius::{Class, Config, FlowMode};
 
 use crate::bench::Sender::{Clocked, Paced, Window};
-use crate::bench::{assert_near, published, Bench};
+use crate::bench::{assert_near, published, Bench, MS};
 
 #[test]
 fn an_old_flows_share_follows_equation_1() {
@@ -261,6 +261,41 @@ fn among_others_a_flow_is_signalled_for_a_queue_of_two_packets() {
     bench.run(5000);
     bench.run(1000);
     assert!((0..20).all(|id| bench.record(id).marks > 0));
+}
+
+/// When each of so many flows is first marked, in ms after they all begin to queue for about 10 ms.
+fn first_marks(flows: u32) -> Vec<u64> {
+    let mut bench = Bench::new(Config::default());
+    (0..flows).for_each(|id| bench.start(id, Window(1)).ect = true);
+    bench.run(5000);
+    bench.start_all(0..flows, Window(20 / flows));
+    let (began, mut times) = (bench.now, Vec::new());
+    bench.run_with(300, |bench| {
+        let marked = (0..flows).filter(|&id| bench.record(id).marks > 0).count();
+        times.resize(marked, (bench.now - began) / MS);
+    });
+    times
+}
+
+#[test]
+fn a_crowd_is_signalled_sooner_than_a_lone_flow_but_not_all_at_once() {
+    let (alone, crowd) = (first_marks(1), first_marks(4));
+    assert!((100..115).contains(&alone[0]), "{alone:?}");
+    assert!((15..30).contains(&crowd[0]), "{crowd:?}");
+    assert!(crowd[1] - crowd[0] >= 45, "{crowd:?}");
+}
+
+#[test]
+fn a_flow_that_is_slower_than_another_is_not_signalled_early() {
+    let mut bench = Bench::new(Config::default());
+    bench.start(0, Window(20)).ect = true;
+    bench.start(1, Clocked(2)).ect = true;
+    bench.run(5000);
+    bench.start(1, Window(10));
+    bench.run(90);
+    assert_eq!(bench.record(1).marks, 0);
+    bench.run(90);
+    assert!(bench.record(1).marks > 0);
 }
 
 #[test]
