@@ -29,6 +29,9 @@ use crate::sched::time::Time;
 const BURST: u32 = 4;
 
 /// The scheduler, for packets `P` and tables from `M`.
+// With `state` first, one register points at both. Left to the compiler, the order follows the
+// fields' sizes, and another one costs each packet over 20 instructions.
+#[repr(C)]
 pub struct Scheduler<P: Packet, M: Memory> {
     pub(super) state: State,
     pub(super) order: Order<M>,
