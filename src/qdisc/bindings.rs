@@ -93,6 +93,7 @@ pub const RQ_ATTRIBUTES: u32 = 64;
 pub type __u8 = ::core::ffi::c_uchar;
 pub type __u16 = ::core::ffi::c_ushort;
 pub type __u32 = ::core::ffi::c_uint;
+pub type __s64 = ::core::ffi::c_longlong;
 pub type __u64 = ::core::ffi::c_ulonglong;
 pub const TCA_CONFUCIUS_UNSPEC: _bindgen_ty_1 = 0;
 pub const TCA_CONFUCIUS_PAD: _bindgen_ty_1 = 1;
@@ -469,7 +470,7 @@ extern "C" {
     pub fn rq_free(memory: *mut ::core::ffi::c_void);
 }
 extern "C" {
-    pub fn rq_now() -> __u64;
+    pub fn ktime_get() -> __s64;
 }
 extern "C" {
     pub fn rq_random() -> __u32;

@@ -84,6 +84,7 @@ impl Ledger<'static> {
     /// # Safety
     ///
     /// The caller holds the qdisc's lock.
+    #[inline(never)]
     pub(super) unsafe fn settle(&mut self) -> ((c_int, c_int), u32) {
         let (packets, bytes) = core::mem::take(&mut self.unreported);
         // SAFETY: By the invariants the qdisc is valid, and the caller has locked it.

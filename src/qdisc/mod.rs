@@ -42,7 +42,7 @@ use crate::sched::packet::Held;
 /// The monotonic clock, in ns.
 pub(crate) fn now() -> u64 {
     // SAFETY: It has no preconditions.
-    unsafe { bindings::rq_now() }
+    unsafe { bindings::ktime_get() as u64 }
 }
 
 /// A random number.

@@ -159,11 +159,6 @@ void rq_free(void *memory)
 	kvfree(memory);
 }
 
-__u64 rq_now(void)
-{
-	return ktime_get_ns();
-}
-
 __u32 rq_random(void)
 {
 	return get_random_u32();

@@ -111,7 +111,8 @@ void rq_unregister(void *handle);
 /* Services. */
 void *rq_alloc(unsigned long size);
 void rq_free(void *memory);
-__u64 rq_now(void);
+/* The kernel's own, since a wrapper would cost every packet. The compiler checks that they agree. */
+__s64 ktime_get(void);
 __u32 rq_random(void);
 
 /* The qdisc. */

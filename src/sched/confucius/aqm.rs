@@ -27,7 +27,7 @@ const LONGEST_RTT: Ticks = millis(100_000);
 const YOUNG_QUEUE: u32 = 24 << 10;
 
 /// Epochs after which a flow is not spared so. On a slow link, an endless upload stays young.
-pub(super) const YOUNG_AGE: u32 = 40;
+const YOUNG_AGE: u32 = 40;
 
 /// The packets that are left to a flow that has the link to itself. On a slow link they take longer
 /// than the target, but with fewer the link would idle after each signal.
@@ -76,7 +76,7 @@ impl Timing {
     /// in epochs if it is young.
     #[inline(always)]
     pub(super) fn spared_queue(&self, age: Option<u32>, delay: Ticks, quantum: u32) -> Option<u32> {
-        (age? < YOUNG_AGE).then(|| match delay < self.lenient {
+        may_be_object(age).then(|| match delay < self.lenient {
             true => YOUNG_QUEUE.max(quantum),
             false => 2 * quantum,
         })
@@ -91,6 +91,11 @@ impl Timing {
     pub(super) fn is_shallow_queue(&self, delay: Ticks, behind: u32) -> bool {
         delay > self.shallow && behind >= SHALLOW_PACKETS
     }
+}
+
+/// Whether a flow may be carrying a web object, given its `age` in epochs if it is young.
+pub(super) fn may_be_object(age: Option<u32>) -> bool {
+    age.is_some_and(|age| age < YOUNG_AGE)
 }
 
 /// Whether a packet's ECN field is ECT(1), by which a scalable sender asks for early marks.
@@ -148,9 +153,15 @@ impl Codel {
         now: Time,
         delay: Ticks,
         timing: &Timing,
-        (crowd, rivals): (&Crowd, u32),
+        crowd: &Crowd,
+        rivals: u32,
     ) -> Verdict {
-        let wait = crowd.wait(now, timing.interval, rivals);
+        if *phase == Phase::Above && delay < LONG_QUEUE * timing.target {
+            if let wait @ 1.. = crowd.wait(now, timing.interval, rivals) {
+                self.due = now.after(wait);
+                return Verdict::Pass;
+            }
+        }
         let verdict = match *phase {
             Phase::Below => {
                 // If the queue is soon back, the last spell's rate of signals was about right.
@@ -162,10 +173,6 @@ impl Codel {
                 };
                 (*phase, self.due) = (Phase::Above, now);
                 Verdict::Pass
-            }
-            Phase::Above if wait > 0 && delay < LONG_QUEUE * timing.target => {
-                self.due = now.after(wait);
-                return Verdict::Pass;
             }
             Phase::Signalling if delay > timing.overload => return Verdict::Drop,
             _ => {

@@ -129,7 +129,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 return wait;
             }
             self.guard.ingress.release(now, &mut flow.expected);
-            self.order.leave(id, flow);
             self.enlist(id, invariant!(self.backlogs.rivals()).max(1));
         }
         1

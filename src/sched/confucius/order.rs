@@ -28,6 +28,15 @@ const SMALL: u32 = 600;
 const MIN_QUANTUM_BITS: u32 = 11;
 const MAX_QUANTUM_BITS: u32 = 17;
 
+/// The bytes in an epoch, 12 Mbit/s, from which a full packet takes under a millisecond. Linux answers
+/// packets that follow a loss with an ACK each, unless they come that close together. So on such a
+/// link a turn has room for two, which spares a slow way back.
+const FAST_LINK: u32 = 151_400;
+const FAST_TURN: u32 = 3 << (MIN_QUANTUM_BITS - 1);
+
+/// Not with more flows waiting than this: another host's lone flow would wait behind the pairs.
+const FAST_FLOWS: u32 = 16;
+
 /// Bytes served out of turn for each byte that the classes get, at most.
 const OUT_OF_TURN: u32 = 15;
 
@@ -94,6 +103,10 @@ pub(super) struct Order<M: Memory> {
     stagger: u8,
     quantum: u32,
     quantum_bits: u32,
+    /// The bytes that a turn on a wheel must stay under, unless it has only one packet.
+    turn: u32,
+    /// Whether an L4S flow has sent in this epoch. It would feel the others' longer turns.
+    pub has_scalable: bool,
     /// The sizes of this epoch's packets, or-ed together.
     sizes: u32,
 }
@@ -116,7 +129,9 @@ impl<M: Memory> Order<M> {
             unfinished: (0, 0),
             stagger: 0,
             quantum: 1 << MIN_QUANTUM_BITS,
+            turn: 1 << MIN_QUANTUM_BITS,
             quantum_bits: MIN_QUANTUM_BITS,
+            has_scalable: false,
             sizes: 0,
         }
     }
@@ -131,14 +146,18 @@ impl<M: Memory> Order<M> {
         flow.held.bytes > self.quantum
     }
 
-    /// Fits the quantum and the hosts' weights to the epoch that has ended.
-    pub(super) fn end_epoch(&mut self) {
+    /// Fits the quantum, turns and hosts' weights to an epoch in which the link has sent `bytes`, and
+    /// at whose end so many `flows` wait.
+    pub(super) fn end_epoch(&mut self, bytes: u32, flows: u32) {
         self.hosts.end_epoch();
         // Left behind for 2 GB, it would seem to lie ahead.
         self.large_even_at = self.served.wrapping_add(self.lead(self.large_even_at));
         let bits = 32 - core::mem::take(&mut self.sizes).leading_zeros();
         self.quantum_bits = bits.clamp(MIN_QUANTUM_BITS, MAX_QUANTUM_BITS);
         self.quantum = 1 << self.quantum_bits;
+        let has_scalable = core::mem::take(&mut self.has_scalable);
+        let is_long = bytes >= FAST_LINK && flows <= FAST_FLOWS && !has_scalable;
+        self.turn = self.quantum.max(if is_long { FAST_TURN } else { 0 });
     }
 
     /// Notes that the link has run dry.
@@ -245,8 +264,8 @@ impl<M: Memory> Order<M> {
         self.served = self.served.wrapping_add(size);
     }
 
-    /// What a turn costs that ends with a packet of `size` bytes, or none if it goes on. Small
-    /// packets share a turn on a wheel, unless a sparse flow waits. A flow's last packet has its
+    /// What a turn costs that ends with a packet of `size` bytes, or none if it goes on.
+    /// Packets that fit share a turn on a wheel, unless a sparse flow waits. A flow's last packet has its
     /// own, since a flow that runs empty does not move on the wheel.
     #[inline(always)]
     pub(super) fn end_turn<P: Packet>(
@@ -259,7 +278,7 @@ impl<M: Memory> Order<M> {
         let mut cost = size.min(self.quantum) + u32::from(flow.surcharge);
         if turn == Turn::Class {
             cost += core::mem::take(&mut self.unfinished.1);
-            let fits = |next: &P| next.size() < self.quantum.saturating_sub(cost);
+            let fits = |next: &P| cost.saturating_add(next.size()) < self.turn;
             let has_more = flow.place == Place::Wheel && flow.held.packets > 1;
             if has_more && !self.has_sparse_flows() && flow.queue.front().is_some_and(fits) {
                 self.unfinished = (id, cost);
@@ -388,6 +407,24 @@ impl<M: Memory> Order<M> {
         }
     }
 
+    /// Sends a sparse flow to the back of the lane for small packets, if its `next` packet belongs
+    /// there. A crowd of such flows does this for every packet, so it must be cheaper than `enlist`.
+    #[inline(always)]
+    pub(super) fn keep_urgent<Q>(
+        &mut self,
+        id: FlowId,
+        flow: &Flow<Q>,
+        next: u32,
+        rivals: u32,
+    ) -> bool {
+        let stays = next <= SMALL && self.lane(flow, next, rivals) == Some(Lane::Urgent);
+        if stays {
+            self.lists.remove(id);
+            self.lists.join_lane(Lane::Urgent, id);
+        }
+        stays
+    }
+
     /// Takes a flow out of wherever it waits.
     #[inline(always)]
     pub(super) fn leave<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>) {
@@ -450,9 +487,10 @@ impl<M: Memory> Order<M> {
         // In 256ths of a turn; and the shortest way, in 1,024ths of `HALF_WAY`.
         const GOLDEN_RATIO: u8 = 159;
         const SHORTEST: u32 = 769;
+        const { assert!(FAST_TURN * (SHORTEST + 2 * 255) < 2000 << MIN_QUANTUM_BITS) };
         self.stagger = self.stagger.wrapping_add(GOLDEN_RATIO);
         let way = HALF_WAY / 1024 * (SHORTEST + 2 * u32::from(self.stagger));
-        let size = size.min(self.quantum());
+        let size = size.min(self.turn);
         let mut step = ((u64::from(size) * u64::from(way)) >> (self.quantum_bits % 32)) as u32;
         let weight = u32::from(flow.share.weight);
         if weight > ONE {

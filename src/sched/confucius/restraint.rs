@@ -3,7 +3,7 @@
 //! Applies the AQM to a flow whose packet has waited too long: who is spared, and who is marked or
 //! loses packets.
 
-use super::aqm::{self, Phase, Verdict, LONE_PACKETS, YOUNG_AGE};
+use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
 use super::classes::Class;
 use super::flows::Flow;
 use super::guard::params::{CALL_PATIENCE, HELD_DELAY};
@@ -17,6 +17,16 @@ use crate::sched::time::{Ticks, Time};
 /// packet for dozens that arrive.
 const MAX_DROPS: u32 = 32;
 
+/// The link, as a packet leaves.
+#[derive(Clone, Copy)]
+pub(super) struct Scene {
+    pub quantum: u32,
+    /// The other flows that wait.
+    pub rivals: u32,
+    /// Whether flows are being held back on ingress.
+    pub is_metered: bool,
+}
+
 impl State {
     /// The epochs since a flow woke, if it has sent little since.
     #[inline(always)]
@@ -27,28 +37,26 @@ impl State {
 
     /// Whether the AQM leaves a flow its queue, although a packet has waited past the target.
     #[inline(always)]
-    fn tolerates<Q>(
-        &self,
-        flow: &Flow<Q>,
-        delay: Ticks,
-        (quantum, is_metered): (u32, bool),
-    ) -> bool {
-        let age = self.age_if_young(flow);
-        let within = |bytes| flow.held.bytes <= bytes;
-        let spared = self.timing.spared_queue(age, delay, quantum);
-        if spared.is_some_and(within)
-            || (is_metered && delay < HELD_DELAY && within(Ingress::spared_queue(age)))
-        {
-            return true;
-        }
-        // A protected flow's queue is our doing, or its own congestion control's business.
+    fn tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, scene: Scene) -> bool {
+        let spared = (self.timing).spared_queue(self.age_if_young(flow), delay, scene.quantum);
+        spared.is_some_and(|bytes| flow.held.bytes <= bytes)
+            || ((scene.is_metered || flow.guard.is_protected())
+                && self.guard_tolerates(flow, delay, scene.is_metered))
+            || (self.held.packets <= LONE_PACKETS && self.held.packets == flow.held.packets)
+            || !self.config.aqm
+    }
+
+    /// The same for a flow that the guard holds back or protects. Its queue is our doing, or its own
+    /// congestion control's business.
+    #[inline(never)]
+    fn guard_tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, is_metered: bool) -> bool {
+        let spared = || Ingress::spared_queue(self.age_if_young(flow));
         let patience = match flow.guard.is_call() {
             true => self.timing.overload.max(CALL_PATIENCE),
             false => self.timing.overload,
         };
-        (flow.guard.is_protected() && delay < patience)
-            || (self.held.packets <= LONE_PACKETS && self.held.packets == flow.held.packets)
-            || !self.config.aqm
+        (is_metered && delay < HELD_DELAY && flow.held.bytes <= spared())
+            || (flow.guard.is_protected() && delay < patience)
     }
 
     /// Whether CoDel must judge a packet that has waited past the target. A flow's last packet is
@@ -59,33 +67,33 @@ impl State {
         flow: &mut Flow<Q>,
         now: Time,
         delay: Ticks,
-        link: (u32, bool),
+        scene: Scene,
     ) -> bool {
-        if self.tolerates(flow, delay, link) {
+        if self.tolerates(flow, delay, scene) {
             flow.phase = Phase::Below;
             return false;
         }
         flow.held.packets > 0 && flow.codel.is_due(flow.phase, now, delay, &self.timing)
     }
 
-    /// Applies CoDel to such a packet, with `rivals` other flows waiting, and returns the one to send.
+    /// Applies CoDel to such a packet, and returns the one to send.
     #[inline(never)]
     pub(super) fn restrain<P: Packet>(
         &mut self,
         flow: &mut Flow<P::Queue>,
         mut packet: P,
         now: Time,
-        (link, rivals): ((u32, bool), u32),
+        scene: Scene,
         drop: &mut dyn FnMut(P, DropReason),
     ) -> P {
         let mut delay = now.since(packet.note().arrival);
         // A web object would only finish later for an early signal.
-        let is_young = self.age_if_young(flow).is_some_and(|age| age < YOUNG_AGE);
-        let is_early = !is_young && self.crowd.is_leader(flow.rate);
-        let rivals = if is_early { rivals } else { 0 };
+        let is_object = aqm::may_be_object(self.age_if_young(flow));
+        let is_early = !is_object && self.crowd.is_leader(flow.rate);
+        let rivals = if is_early { scene.rivals } else { 0 };
         for _ in 0..MAX_DROPS {
-            let crowd = (&self.crowd, rivals);
-            let verdict = (flow.codel).judge(&mut flow.phase, now, delay, &self.timing, crowd);
+            let (timing, crowd) = (&self.timing, &self.crowd);
+            let verdict = (flow.codel).judge(&mut flow.phase, now, delay, timing, crowd, rivals);
             if verdict == Verdict::Pass {
                 break;
             }
@@ -105,7 +113,7 @@ impl State {
                 flow.phase = Phase::Below;
                 break;
             }
-            if !self.needs_verdict(flow, now, delay, link) {
+            if !self.needs_verdict(flow, now, delay, scene) {
                 break;
             }
         }

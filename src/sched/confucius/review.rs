@@ -47,7 +47,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let (epoch, state) = (self.state.clock.epoch, &mut self.state);
         state.crowd.end_epoch();
         state.census.expire(epoch, epochs);
-        self.order.end_epoch();
         self.backlogs.forget_victim();
 
         let count = state.neighbours.link_count(self.order.served);
@@ -60,6 +59,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             ran_dry: state.counting.ran_dry,
             had_room: state.counting.had_room && is_ours && !others_queued,
         };
+        (self.order).end_epoch(state.load.bytes, self.backlogs.flows());
         state.counting = Load {
             bytes: count,
             ran_dry: state.held.packets == 0,
@@ -93,6 +93,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         let (flow, clock) = (invariant!(self.flows.get_mut(id)), &self.state.clock);
         flow.stamp = clock.stamp;
+        self.order.has_scalable |= flow.is_scalable;
         let epochs = flow.close_epochs(clock.epoch);
         if epochs > 0 || flow.guard.state() == GuardState::New {
             self.judge(id, epochs, now);

@@ -17,6 +17,7 @@ use super::guard::params::{EARLY_BACKLOG, FIRST_WINDOW, MEMORY, QUIC_INITIAL};
 use super::guard::{Guard, GuardState};
 use super::neighbours::Neighbours;
 use super::order::{Order, Turn};
+use super::restraint::Scene;
 use super::stats::{Counters, Meter};
 use super::FlowId;
 use crate::sched::arith::count;
@@ -167,20 +168,18 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     /// Takes in the packet of a flow that already waits.
     #[inline(always)]
     fn lengthen_queue(&mut self, now_ns: u64, id: FlowId, found: Found, packet: P) {
-        let flow = invariant!(self.flows.get_mut(id));
+        let mut flow = invariant!(self.flows.get_mut(id));
         self.state.push(&mut self.guard, flow, found, packet);
         self.backlogs.grown(id, flow);
-        let mut is_due = flow.stamp != self.state.clock.stamp;
         if found == Found::Guest {
             // A queue that passing flows keep filled must not age like one flow.
             self.order.rejuvenate(flow);
-        } else {
-            is_due |= flow.guard.state() == GuardState::New && flow.held.bytes > EARLY_BACKLOG;
-            if flow.held.packets == BURST && flow.woke && !flow.guard.is_call() {
-                self.renew(id);
-            }
+        } else if flow.held.packets == BURST && flow.woke && !flow.guard.is_call() {
+            self.renew(id);
+            flow = invariant!(self.flows.get_mut(id));
         }
-        if is_due {
+        let is_early = flow.held.bytes > EARLY_BACKLOG && flow.guard.state() == GuardState::New;
+        if (is_early && found != Found::Guest) || flow.stamp != self.state.clock.stamp {
             self.review(id, Time::at(now_ns));
         }
     }
@@ -202,8 +201,11 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             flow.begin(remembered, &state.clock, &self.order.start());
             count(&mut state.counters.new_flows);
         } else {
-            (flow.woke, flow.burst, flow.even_at) = (true, 0, self.order.served);
-            flow.woken = epoch as u16;
+            flow.even_at = self.order.served;
+            // On a slow link an upload pauses to repair each loss, and would be spared for ever.
+            if !flow.occupancy.was_signalled_within(FORGET) {
+                (flow.woke, flow.burst, flow.woken) = (true, 0, epoch as u16);
+            }
         }
         state.census.add(flow.class);
         is_new
@@ -288,15 +290,18 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let mut packet: P = invariant!(state.pop(flow));
 
         let mut delay = now.since(packet.note().arrival);
-        let is_standing = order.is_backlogged(flow);
-        flow.occupancy.observe(if is_standing { delay } else { 0 });
+        flow.occupancy.observe(delay, order.is_backlogged(flow));
         if delay < state.timing.target {
             flow.phase = Phase::Below;
         } else {
-            let link = (order.quantum(), self.guard.ingress.is_on);
+            let scene = || Scene {
+                quantum: order.quantum(),
+                rivals,
+                is_metered: self.guard.ingress.is_on,
+            };
             state.others_queued |= !flow.guard.is_call() && flow.guard.arrivals.is_full();
-            if state.needs_verdict(flow, now, delay, link) {
-                packet = state.restrain(flow, packet, now, (link, rivals), &mut { drop });
+            if state.needs_verdict(flow, now, delay, scene()) {
+                packet = state.restrain(flow, packet, now, scene(), &mut { drop });
                 delay = now.since(packet.note().arrival);
             }
         }
@@ -326,16 +331,16 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             }
             return Some(packet);
         };
-        let is_unnamed = !flow.named && flow.sent > FIRST_WINDOW && order.is_backlogged(flow);
         match flow.place {
             Place::Wheel if turn != Turn::Class => {}
             Place::Wheel | Place::Newcomer => order.rotate(id, flow, [size, next.size()], rivals),
+            Place::Express if order.keep_urgent(id, flow, next.size(), rivals) => {}
             Place::Express | Place::OnHold | Place::None => {
-                order.leave(id, flow);
                 self.enlist(id, rivals);
+                flow = invariant!(self.flows.get_mut(id));
             }
         }
-        if is_unnamed {
+        if !flow.named && flow.sent > FIRST_WINDOW && self.order.is_backlogged(flow) {
             self.name(id);
         }
         Some(packet)
@@ -390,10 +395,11 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         Some(packet)
     }
 
-    /// Makes a flow that holds packets wait for its turn. With no `rivals`, it takes no lane.
+    /// Makes a flow that holds packets wait anew for its turn. With no `rivals`, it takes no lane.
     pub(super) fn enlist(&mut self, id: FlowId, rivals: u32) {
         let flow = invariant!(self.flows.get_mut(id));
         let size = invariant!(flow.queue.front()).size();
+        self.order.leave(id, flow);
         self.order.enlist(id, flow, size, rivals);
     }
 

@@ -29,8 +29,13 @@ pub struct Occupancy {
 }
 
 impl Occupancy {
-    pub fn observe(&mut self, standing: Ticks) {
-        self.least = self.least.max(!standing);
+    /// Notes a packet's `delay`, which counts as none unless a queue stands behind it.
+    pub fn observe(&mut self, delay: Ticks, is_standing: bool) {
+        if !is_standing {
+            self.least = !0;
+        } else if !delay > self.least {
+            self.least = !delay;
+        }
     }
 
     pub fn note_signal(&mut self) {
@@ -39,6 +44,11 @@ impl Occupancy {
 
     pub fn was_signalled(&self) -> bool {
         self.signalled > 0
+    }
+
+    /// Whether a signal came within its last so many `epochs` of sending.
+    pub fn was_signalled_within(&self, epochs: u32) -> bool {
+        u32::from(SIGNAL_MEMORY - self.signalled) < epochs
     }
 
     pub fn age(&mut self, epochs: u32) {

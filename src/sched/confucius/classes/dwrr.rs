@@ -58,7 +58,7 @@ impl Dwrr {
         self.deficits[class as usize] > -(MAX_DEBT - 2) * (quantum << FRACTION) as i32
     }
 
-    /// Charges a class for `size` bytes, at most a quantum, unless it has the link to itself.
+    /// Charges a class for `size` bytes, at most a turn, unless it has the link to itself.
     #[inline(always)]
     pub fn charge(&mut self, class: Class, size: u32, quantum: u32) {
         if self.waiting | self.owing == 1 << class as u32 {
@@ -81,11 +81,12 @@ impl Dwrr {
         Class::from_bits(if due != 0 { due } else { self.waiting }.trailing_zeros())
     }
 
-    /// Runs rounds until a waiting class is out of debt.
+    /// Runs rounds until a waiting class is out of debt. Every one of them owes.
+    #[inline(never)]
     fn replenish(&mut self, quantum: u32, scales: [u32; 4]) {
         let mut weights = [0; 4];
         let mut heaviest = u64::from(FULL);
-        for class in 0..4 {
+        for class in classes(self.owing) {
             let waits = self.weights[class] != 0;
             let weight = if waits {
                 self.weights[class]
@@ -98,28 +99,30 @@ impl Dwrr {
         // The heaviest class gains between a half and a whole quantum in each round.
         let gain = quantum << FRACTION;
         let (up, down) = (gain.trailing_zeros(), 64 - heaviest.leading_zeros());
-        let gains = weights.map(|weight| {
-            let weight = weight.min(heaviest);
-            let scaled = if down > up {
-                weight >> (down - up)
-            } else {
-                weight << (up - down)
-            };
-            (scaled as i32).max(1)
-        });
+        let (up, down) = (up.saturating_sub(down), down.saturating_sub(up));
         for _ in 0..2 * MAX_DEBT {
-            self.owing = 0;
-            for (class, (deficit, gain)) in self.deficits.iter_mut().zip(gains).enumerate() {
-                *deficit += gain;
-                if *deficit < 0 {
-                    self.owing |= 1 << class;
-                } else if self.waiting & 1 << class == 0 {
-                    *deficit = 0;
+            for class in classes(self.owing) {
+                let gain = ((weights[class].min(heaviest) >> down) as i32) << up;
+                self.deficits[class] += gain.max(1);
+                if self.deficits[class] >= 0 {
+                    self.owing &= !(1 << class);
                 }
             }
             if self.waiting & !self.owing != 0 {
                 break;
             }
         }
+        for class in classes(!(self.waiting | self.owing)) {
+            self.deficits[class] = 0;
+        }
     }
+}
+
+/// The classes whose bits are set in a `mask`.
+fn classes(mut mask: u32) -> impl Iterator<Item = usize> {
+    core::iter::from_fn(move || {
+        let class = mask.trailing_zeros() as usize;
+        mask &= mask.wrapping_sub(1);
+        (class < 4).then_some(class)
+    })
 }

@@ -33,6 +33,8 @@ pub enum Sender {
     Window(u32),
     /// The same over UDP, as uTP does.
     Datagrams(u32),
+    /// TCP that sends this many packets at once, whenever its last have all left.
+    Rounds(u32),
     /// TCP with a window of one packet, which it sends at most once in so many ms.
     Clocked(u64),
     /// Sends these Mbit/s whatever happens, in packets that vary a little as a call's do.
@@ -49,6 +51,8 @@ pub struct Record {
     pub drops: u32,
     pub marks: u32,
     pub worst_ms: f64,
+    /// Packets that left right after another of the flow's.
+    pub paired: u32,
     /// When its first packet left, in ns.
     pub first_ns: Option<u64>,
 }
@@ -73,6 +77,8 @@ pub struct Bench {
     flows: BTreeMap<u32, Flow>,
     /// When the link can take the next packet.
     free_at: u64,
+    /// The flow that sent last.
+    last: Option<u32>,
 }
 
 impl Bench {
@@ -88,6 +94,7 @@ impl Bench {
             link_mbit: LINK_MBIT,
             flows: BTreeMap::new(),
             free_at: 0,
+            last: None,
         }
     }
 
@@ -180,6 +187,7 @@ impl Bench {
             flow.queued -= 1;
             flow.record.first_ns.get_or_insert(self.now);
             flow.record.bytes += u64::from(parcel.size);
+            flow.record.paired += u32::from(self.last.replace(parcel.flow) == Some(parcel.flow));
             flow.record.marks += u32::from(parcel.marked);
             flow.record.worst_ms = flow.record.worst_ms.max(f64::from(waited) / 1000.0);
         }
@@ -213,6 +221,9 @@ impl Flow {
         let packet = match self.sender {
             Sender::Window(window) if self.queued < window => (self.size, TCP),
             Sender::Datagrams(window) if self.queued < window => (self.size, UDP),
+            Sender::Rounds(round) if self.queued == 0 || !self.sent.is_multiple_of(round) => {
+                (self.size, TCP)
+            }
             Sender::Clocked(ms) if self.queued == 0 && self.next_ns <= now => {
                 self.next_ns = now + ms * MS;
                 (self.size, TCP)

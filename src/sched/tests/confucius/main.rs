@@ -12,3 +12,4 @@ mod shaper;
 mod sharing;
 #[path = "../support/mod.rs"]
 mod support;
+mod turns;

@@ -190,6 +190,22 @@ fn a_young_flows_short_queue_is_spared_except_on_ingress() {
 }
 
 #[test]
+fn a_pause_makes_a_flow_young_again_unless_it_follows_a_loss() {
+    for (window, is_spared) in [(1, true), (8, false)] {
+        let mut bench = Bench::new(Config::default());
+        bench.link_mbit = 1.0;
+        bench.start_all(1..4, Window(2));
+        bench.start(0, Window(window));
+        bench.run(6000);
+        bench.start(0, Window(0));
+        bench.run(600);
+        bench.start(0, Window(6));
+        bench.run(1500);
+        assert_eq!(bench.record(0).drops == 0, is_spared);
+    }
+}
+
+#[test]
 fn sparse_flows_pass_at_once_in_the_middle_of_a_burst() {
     let mut bench = Bench::new(Config::default());
     bench.start(0, Paced(0.03)).size = 100;
@@ -343,16 +359,4 @@ fn a_flow_that_has_sent_nothing_yet_is_listed_with_its_addresses() {
     let mut bench = Bench::new(Config::default());
     bench.passer_by(7, 1250);
     assert_eq!(bench.stats(7).backlog, 1250);
-}
-
-#[test]
-fn small_packets_that_share_a_turn_win_no_more_bytes() {
-    for (size, window) in [(70, 100), (300, 30), (600, 10), (1000, 10), (700, 3)] {
-        let mut bench = Bench::new(published());
-        bench.start(0, Window(window)).size = size;
-        bench.start_all(1..4, Window(10));
-        bench.run(2000);
-        bench.run(2000);
-        assert_near(bench.share(0), 0.25, 0.03);
-    }
 }
