@@ -362,7 +362,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             let small = self.order.next_small();
             if calls_wait && (small.is_none() || self.order.small_ones_lead()) {
                 let within_reserve = |&(_, turn): &_| small.is_none() || turn == Turn::Credit;
-                if let Some(next) = self.next_protected(now).filter(within_reserve) {
+                if let Some(next) = self.next_protected(now, false).filter(within_reserve) {
                     return Some(next);
                 }
             }
@@ -374,12 +374,20 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         Some((self.order.next_in_turn(scales)?, Turn::Class))
     }
 
-    /// The protected flow that the guard would serve, if any.
+    /// The protected flow that the guard would serve, if any. With `skip_metered`, it is none that
+    /// ingress holds back beside a call.
     #[inline(never)]
-    pub(super) fn next_protected(&mut self, now: Time) -> Option<(FlowId, Turn)> {
-        let waited = |id: FlowId| self.flows.get(id)?.waited::<P>(now);
+    pub(super) fn next_protected(
+        &mut self,
+        now: Time,
+        skip_metered: bool,
+    ) -> Option<(FlowId, Turn)> {
+        let flow =
+            |id: FlowId| (self.flows.get(id)).filter(|flow| !flow.guard.is_metered(skip_metered));
+        let waited = |id| flow(id)?.waited::<P>(now);
         let reserve = &mut self.guard.reserve;
-        match reserve.next_funded(self.state.neighbours.link_count(self.order.served)) {
+        let funded = reserve.next_funded(self.state.neighbours.link_count(self.order.served));
+        match funded.filter(|&id| flow(id).is_some()) {
             Some(id) => Some((id, Turn::Credit)),
             None => Some((reserve.next_late(now, waited)?, Turn::Handover)),
         }

@@ -54,6 +54,12 @@ impl Record {
     pub fn is_call(&self) -> bool {
         self.is_protected() && self.state() == GuardState::Call
     }
+
+    /// Whether ingress takes its next packet for a download's. Full packets on trial may be a slow
+    /// start, which a call should not have to risk.
+    pub fn is_metered(&self, beside_call: bool) -> bool {
+        !self.is_protected() || (beside_call && !self.is_call() && self.arrivals.is_full())
+    }
 }
 
 /// What the scheduler knows of a flow when the guard judges it.

@@ -146,6 +146,10 @@ impl Reserve {
         self.part = percent * 256 / 100;
     }
 
+    pub fn has_calls(&self) -> bool {
+        self.calls.0 != 0
+    }
+
     /// The calls that hold packets.
     pub fn waiting_calls(&self) -> u32 {
         (self.waiting.0 & self.calls.0).count_ones()

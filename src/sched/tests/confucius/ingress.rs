@@ -7,7 +7,7 @@ use std::ops::Range;
 use sched::confucius::Config;
 use sched::flowkey::{TCP, UDP};
 
-use crate::bench::Sender::{Clocked, Paced, Window};
+use crate::bench::Sender::{Clocked, Datagrams, Flood, Paced, Window};
 use crate::bench::{Bench, MS};
 
 const fn packet<const N: usize>(start: &[(usize, u8)]) -> [u8; N] {
@@ -143,6 +143,21 @@ fn beside_a_call_slow_start_gets_half_of_the_room_and_loses_nothing() {
     let (bytes, drops) = sent_in_200_ms(4.0);
     assert!((250_000..280_000).contains(&bytes) && drops == 0, "{bytes}");
     assert!(sent_in_200_ms(0.0).0 > 490_000);
+}
+
+#[test]
+fn a_transfer_on_trial_is_metered_only_beside_a_call() {
+    let sent_in_200_ms = |neighbour| {
+        let mut bench = beside_call(INGRESS, 0.0);
+        bench.start(0, neighbour);
+        bench.run(2000);
+        bench.start(1, Datagrams(20));
+        bench.run(200);
+        assert!(bench.record(0).worst_ms < 3.0);
+        bench.record(1).bytes
+    };
+    assert!(sent_in_200_ms(Paced(4.0)) < 280_000);
+    assert!(sent_in_200_ms(Flood(4.0)) > 350_000);
 }
 
 #[test]
