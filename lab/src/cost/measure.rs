@@ -145,11 +145,9 @@ pub fn measure(job: &Job, lines: &Path) -> Result<Measurement> {
     } else {
         1_000_000_000
     };
-    // Each packet belongs to a flow drawn at random, and each flow has a destination of its own.
-    let settings = format!(
-        "delay {GENTLE_GAP_NS}; pkt_size {size}; flows {flows}; flowlen {packets_after_the_first}; \
-         src_min 10.1.0.2; dst_min 10.16.0.0; dst_max 10.47.255.255"
-    );
+    // Each packet belongs to a flow drawn at random.
+    let flows = Pktgen::flows(flows, packets_after_the_first);
+    let settings = format!("delay {GENTLE_GAP_NS}; pkt_size {size}; src_min 10.1.0.2; {flows}");
     let mut sender = Pktgen::start(&namespace, DEVICE, 1, &settings)?;
     let cost = measure_running(job, &sender);
     sender.stop()?;

@@ -55,6 +55,15 @@ impl<'a> Pktgen<'a> {
         Ok(pktgen)
     }
 
+    /// The settings for so many flows at a time, each to a destination of its own and replaced after
+    /// `lifetime` more packets. Without the flag, a new flow takes the address after the last
+    /// packet's, and thousands of flows share a few hundred.
+    pub fn flows(count: u32, lifetime: u32) -> String {
+        format!(
+            "flows {count}; flowlen {lifetime}; dst_min 10.16.0.0; dst_max 10.47.255.255; flag IPDST_RND"
+        )
+    }
+
     /// Changes the settings of every sender, even while they run.
     pub fn set(&self, settings: &str) -> Result<()> {
         (self.senders.iter()).try_for_each(|sender| self.write(sender, settings))

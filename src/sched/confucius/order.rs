@@ -185,12 +185,10 @@ impl<M: Memory> Order<M> {
     /// The sparse flow with a small packet that may go out of turn, if any.
     #[inline(always)]
     pub(super) fn next_small(&self) -> Option<FlowId> {
-        match self.lists.first_in_lane(Lane::Urgent) {
-            None if self.dwrr.may_borrow(Class::New, self.quantum()) => {
-                self.lists.first_in_lane(Lane::NewSmall)
-            }
-            urgent => urgent,
-        }
+        self.lists.first_in_lane(Lane::Urgent).or_else(|| {
+            let newcomer = self.lists.first_in_lane(Lane::NewSmall);
+            newcomer.filter(|_| self.dwrr.may_borrow(Class::New, self.quantum()))
+        })
     }
 
     /// Whether such flows have gone ahead of protected ones for long enough.
@@ -325,8 +323,11 @@ impl<M: Memory> Order<M> {
         }
         // A flow's lead is remembered for about one more packet.
         let rivals = rivals.min(MAX_RIVALS);
-        let lead = self.lead(flow.even_at).min(size.max(SMALL) * rivals);
-        flow.even_at = self.served.wrapping_add(lead + size * rivals);
+        let lead = self.lead(flow.even_at);
+        flow.even_at = self.served.wrapping_add(size * rivals);
+        if lead > 0 {
+            flow.even_at = (flow.even_at).wrapping_add(lead.min(size.max(SMALL) * rivals));
+        }
     }
 
     fn jumped(&mut self, size: u32) {
@@ -394,6 +395,20 @@ impl<M: Memory> Order<M> {
             self.ages.add(flow.cohort);
         }
         self.wait_in_class(id, flow, lane, size);
+    }
+
+    /// As `enlist`, for a flow that has just begun and has rivals: it is sparse, and has no hosts yet.
+    #[inline(always)]
+    pub(super) fn welcome<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, size: u32) {
+        (flow.place, flow.share.weight) = (Place::Newcomer, ONE as u16);
+        self.dwrr.add(Class::New, ONE);
+        self.ages.add(self.ages.now);
+        let lane = if size <= SMALL {
+            Lane::NewSmall
+        } else {
+            Lane::NewLarge
+        };
+        self.lists.join_lane(lane, id);
     }
 
     #[inline(always)]

@@ -48,6 +48,7 @@ impl State {
 
     /// The same for a flow that the guard holds back or protects. Its queue is our doing, or its own
     /// congestion control's business.
+    #[cold]
     #[inline(never)]
     fn guard_tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, is_metered: bool) -> bool {
         let spared = || Ingress::spared_queue(self.age_if_young(flow));
@@ -77,6 +78,7 @@ impl State {
     }
 
     /// Applies CoDel to such a packet, and returns the one to send.
+    #[cold]
     #[inline(never)]
     pub(super) fn restrain<P: Packet>(
         &mut self,
@@ -120,6 +122,7 @@ impl State {
         packet
     }
 
+    #[cold]
     #[inline(never)]
     pub(super) fn mark_scalable<P: Packet>(&mut self, class: Class, packet: &mut P) {
         if aqm::is_scalable(packet) && packet.mark() {

@@ -13,7 +13,7 @@ use super::crowd::Crowd;
 use super::flows::backlogs::Backlogs;
 use super::flows::table::{Found, Table};
 use super::flows::{Addresses, Flow, Place, FORGET};
-use super::guard::params::{EARLY_BACKLOG, FIRST_WINDOW, MEMORY, QUIC_INITIAL};
+use super::guard::params::{EARLY_BACKLOG, FIRST_WINDOW, MEMORY};
 use super::guard::{Guard, GuardState};
 use super::neighbours::Neighbours;
 use super::order::{Order, Turn};
@@ -127,24 +127,43 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             }
         }
         let (id, found) = invariant!(self.table.find(packet.note().key, self.state.clock.epoch));
-        match invariant!(self.flows.get(id)).held.packets {
-            0 => self.begin_queue(now_ns, id, found, packet),
-            _ => self.lengthen_queue(now_ns, id, found, packet),
+        if found == Found::Claimed {
+            self.begin_flow(now_ns, id, packet);
+        } else if invariant!(self.flows.get(id)).held.packets == 0 {
+            self.begin_queue(now_ns, id, found, packet);
+        } else {
+            self.lengthen_queue(now_ns, id, found, packet);
         }
         Some(id)
     }
 
-    /// Takes in the packet of a flow that holds none.
+    /// Takes in the first packet of a flow that has just claimed its queue. Among thousands of flows,
+    /// that is nearly every packet.
+    #[inline(never)]
+    fn begin_flow(&mut self, now_ns: u64, id: FlowId, packet: P) {
+        let flow = invariant!(self.flows.get_mut(id));
+        self.guard.unseat(&mut flow.guard);
+        self.state.restart(&mut self.order, flow, now_ns);
+        let (size, rivals) = (packet.size(), self.backlogs.flows());
+        (self.state).push(&mut self.guard, flow, Found::Claimed, packet);
+        flow.rank = self.backlogs.add(id);
+        if self.guard.may_be_handshake(size) {
+            self.greet(id, Time::at(now_ns), rivals);
+        } else if rivals > 0 {
+            self.order.welcome(id, flow, size);
+        }
+    }
+
+    /// Takes in the packet of a known flow that holds none.
     #[inline(always)]
     fn begin_queue(&mut self, now_ns: u64, id: FlowId, found: Found, packet: P) {
         let mut flow = invariant!(self.flows.get_mut(id));
-        let (size, epoch) = (packet.size(), self.state.clock.epoch);
+        let (size, rivals) = (packet.size(), self.backlogs.flows());
         let mut may_be_handshake = false;
-        if found != Found::Claimed && epoch.wrapping_sub(flow.emptied) < RESTING {
+        if self.state.clock.epoch.wrapping_sub(flow.emptied) < RESTING {
             self.state.census.resume(flow.class, flow.emptied);
         } else {
-            let is_new = self.wake(id, found, now_ns);
-            may_be_handshake = is_new && (size >= QUIC_INITIAL || self.guard.ingress.is_on);
+            may_be_handshake = self.wake(id, found, now_ns) && self.guard.may_be_handshake(size);
             flow = invariant!(self.flows.get_mut(id));
         }
         flow.rank = self.backlogs.add(id);
@@ -153,7 +172,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         self.state.push(&mut self.guard, flow, found, packet);
 
-        let rivals = invariant!(self.backlogs.rivals());
         if may_be_handshake {
             self.greet(id, Time::at(now_ns), rivals);
         } else if rivals > 0 {
@@ -184,31 +202,27 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
     }
 
-    /// Readies an empty queue for a flow that has paused, or is new. Returns whether it is new.
+    /// Readies an empty queue for a flow that has paused. Returns whether it counts as new.
     #[inline(never)]
     fn wake(&mut self, id: FlowId, found: Found, now_ns: u64) -> bool {
-        let (flow, state) = (invariant!(self.flows.get_mut(id)), &mut self.state);
-        let epoch = state.clock.epoch;
-        state.census.remove_resting(flow.class, flow.emptied, epoch);
+        let (flow, epoch) = (invariant!(self.flows.get_mut(id)), self.state.clock.epoch);
         let silence = epoch.wrapping_sub(flow.emptied);
-        let is_new = found == Found::Claimed || silence > FORGET;
-        if is_new {
-            if state.census.flows(Class::New) == 0 {
-                self.order.ages.align(now_ns);
-            }
+        if silence > FORGET {
             self.guard.unseat(&mut flow.guard);
-            let remembered = found == Found::Own && silence <= MEMORY;
-            flow.begin(remembered, &state.clock, &self.order.start());
-            count(&mut state.counters.new_flows);
-        } else {
-            flow.even_at = self.order.served;
-            // On a slow link an upload pauses to repair each loss, and would be spared for ever.
-            if !flow.occupancy.was_signalled_within(FORGET) {
-                (flow.woke, flow.burst, flow.woken) = (true, 0, epoch as u16);
+            let past = flow.take_past();
+            self.state.restart(&mut self.order, flow, now_ns);
+            if found == Found::Own && silence <= MEMORY {
+                flow.remember(past);
             }
+            return true;
         }
-        state.census.add(flow.class);
-        is_new
+        flow.even_at = self.order.served;
+        // On a slow link an upload pauses to repair each loss, and would be spared for ever.
+        if !flow.occupancy.was_signalled_within(FORGET) {
+            (flow.woke, flow.burst, flow.woken) = (true, 0, epoch as u16);
+        }
+        self.state.census.add(flow.class);
+        false
     }
 
     /// Makes a connection that wakes with a burst a new flow again.
@@ -461,6 +475,23 @@ impl State {
         [new, FULL, bulk, bulk]
     }
 
+    /// Makes an empty queue, which has no seat, a new flow's.
+    #[inline(always)]
+    fn restart<M: Memory, Q: Default>(
+        &mut self,
+        order: &mut Order<M>,
+        flow: &mut Flow<Q>,
+        now_ns: u64,
+    ) {
+        (self.census).remove_resting(flow.class, flow.emptied, self.clock.epoch);
+        if self.census.flows(Class::New) == 0 {
+            order.ages.align(now_ns);
+        }
+        self.census.add(Class::New);
+        count(&mut self.counters.new_flows);
+        flow.begin(&self.clock, &order.start());
+    }
+
     /// Shows a packet to the guard, and puts it on the books, at the back of a flow's queue.
     #[inline(always)]
     fn push<P: Packet>(
@@ -475,16 +506,17 @@ impl State {
             Found::Guest => count(&mut self.counters.collisions),
             _ => flow.guard.arrivals.note(size, || packet.is_aggregate()),
         }
+        let (class, memory) = (flow.class, packet.memory());
+        flow.held.add(size);
+        flow.queue.push(packet);
+        self.memory += u64::from(memory);
+        self.held.add(size);
+        let meter = &mut self.meters[class as usize];
+        meter.backlog = meter.backlog.wrapping_add(size);
         if guard.ingress.is_on {
             let has_ended = flow.guard.arrivals.has_ended();
             guard.ingress.arrived(size, &mut flow.expected, has_ended);
         }
-        self.memory += u64::from(packet.memory());
-        self.held.add(size);
-        flow.held.add(size);
-        flow.queue.push(packet);
-        let meter = &mut self.meters[flow.class as usize];
-        meter.backlog = meter.backlog.wrapping_add(size);
     }
 
     /// Takes a flow's first packet off the books.

@@ -47,6 +47,13 @@ pub(super) struct Start {
     pub served: u32,
 }
 
+/// What is remembered of a flow through a long pause.
+pub(super) struct Past {
+    guard: Record,
+    reviewed: u32,
+    born: u32,
+}
+
 /// A flow's source and destination. They are kept apart from it, because few packets need them.
 pub(super) type Addresses = [[u32; 4]; 2];
 
@@ -135,10 +142,9 @@ const _: () = {
 };
 
 impl<Q: Default> Flow<Q> {
-    /// Makes an empty queue a new flow's. A `remembered` one is back from a pause: the guard's
-    /// verdict on it stands, and is renewed at once.
+    /// Makes an empty queue a new flow's.
     #[inline(always)]
-    pub fn begin(&mut self, remembered: bool, clock: &Clock, start: &Start) {
+    pub fn begin(&mut self, clock: &Clock, start: &Start) {
         let new = Self {
             stamp: clock.stamp,
             reviewed: clock.epoch,
@@ -148,26 +154,26 @@ impl<Q: Default> Flow<Q> {
             even_at: start.served,
             ..Self::default()
         };
-        if remembered {
-            self.resume(new);
-        } else {
-            *self = new;
-        }
-    }
-
-    #[cold]
-    fn resume(&mut self, new: Self) {
-        *self = Self {
-            guard: core::mem::take(&mut self.guard),
-            stamp: new.stamp.wrapping_sub(1),
-            reviewed: self.reviewed,
-            born: self.born,
-            ..new
-        };
+        // There is nothing to free, and a call that might would hide the new state from the compiler.
+        core::mem::forget(core::mem::replace(self, new));
     }
 }
 
 impl<Q> Flow<Q> {
+    pub fn take_past(&mut self) -> Past {
+        Past {
+            guard: core::mem::take(&mut self.guard),
+            reviewed: self.reviewed,
+            born: self.born,
+        }
+    }
+
+    /// Gives a flow that is back from a pause the guard's verdict on it, to be renewed at once.
+    pub fn remember(&mut self, past: Past) {
+        (self.guard, self.reviewed, self.born) = (past.guard, past.reviewed, past.born);
+        self.stamp = self.stamp.wrapping_sub(1);
+    }
+
     pub fn is_young(&self) -> bool {
         self.burst.saturating_add(self.sent) < YOUNG_BYTES
     }

@@ -54,10 +54,12 @@ impl Set {
             self.used = 0;
         }
         let home = hash as usize % WAYS;
-        let guest = 1 << (hash >> 3 & 15);
-        let mut host = (home ^ usize::from(self.diverted >> home & 1)) % WAYS;
-        if self.guests[host] & guest != 0 {
-            return (host, Found::Guest);
+        let guest = || 1 << (hash >> 3 & 15);
+        let usual_host = |set: &Self| (home ^ usize::from(set.diverted >> home & 1)) % WAYS;
+        if self.guests[home] | self.guests[home ^ 1] != 0
+            && self.guests[usual_host(self)] & guest() != 0
+        {
+            return (usual_host(self), Found::Guest);
         }
 
         let free = !(self.busy | self.protected);
@@ -75,6 +77,7 @@ impl Set {
         }
 
         let spare = |ways: u8| ways >> home & 1 != 0 && ways >> (home ^ 1) & 1 == 0;
+        let mut host = usual_host(self);
         if host == home
             && self.guests[home] == 0
             && (spare(self.protected) || spare(self.established))
@@ -82,7 +85,7 @@ impl Set {
             self.diverted |= 1 << home;
             host = home ^ 1;
         }
-        self.guests[host] |= guest;
+        self.guests[host] |= guest();
         (host, Found::Guest)
     }
 }

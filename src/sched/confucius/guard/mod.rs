@@ -182,6 +182,11 @@ impl Guard {
         evicted
     }
 
+    /// Whether a new flow's first packet, of `size` bytes, is worth reading.
+    pub fn may_be_handshake(&self, size: u32) -> bool {
+        size >= QUIC_INITIAL || self.ingress.is_on
+    }
+
     /// Notes that a flow's seat has been taken, or has lapsed.
     pub fn evicted(record: &mut Record) {
         record.seat = None;
@@ -190,9 +195,12 @@ impl Guard {
     /// Ends a flow's protection. Returns whether it had any.
     #[inline(always)]
     pub fn unseat(&mut self, record: &mut Record) -> bool {
-        let seat = record.seat.take();
-        seat.inspect(|&seat| self.reserve.leave_seat(seat))
-            .is_some()
+        let Some(seat) = record.seat else {
+            return false;
+        };
+        self.reserve.leave_seat(seat);
+        record.seat = None;
+        true
     }
 
     /// The bytes per second that live calls have sent lately: 0 only if there is none.

@@ -39,10 +39,8 @@ fn random_traffic(rng: &mut Rng) -> String {
     let lifetime = rng.choice([3, 100, 1_000_000]).unwrap();
     let largest = rng.choice([61, 200, 1514]).unwrap();
     let tos = rng.choice(["00", "02", "ba"]).unwrap();
-    format!(
-        "flows {flows}; flowlen {lifetime}; dst_min 10.16.0.0; dst_max 10.31.0.0; tos {tos}; \
-         min_pkt_size 60; max_pkt_size {largest}"
-    )
+    let flows = lab::net::Pktgen::flows(flows, lifetime);
+    format!("{flows}; tos {tos}; min_pkt_size 60; max_pkt_size {largest}")
 }
 
 /// Settings that let few packets through must not take up the whole soak.
