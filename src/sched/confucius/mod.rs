@@ -4,8 +4,9 @@
 //!
 //! Packets queue by flow (`flows`). Flows belong to classes, in which a burst of new flows takes
 //! the link over gradually (`classes`). Flows that behave like calls go first while they fit in a
-//! reserve (`guard`), and the others get an AQM (`aqm`). `scheduler` has a packet's way in and out,
-//! and `order` decides whose turn it is. The work for a packet is bounded: nothing scans the flows.
+//! reserve (`guard`), and the others get an AQM (`aqm`). `intake` has a packet's way in, `scheduler`
+//! its way out, and `order` decides whose turn it is. The work for a packet is bounded: nothing scans
+//! the flows.
 
 /// The value in an `Option` that an invariant says is there, such as a flow at an index that the
 /// table gave. Tests and the debug kernel stop if it is not; a router gives up the one operation.
@@ -28,6 +29,7 @@ mod config;
 mod crowd;
 mod flows;
 mod guard;
+mod intake;
 mod metering;
 mod neighbours;
 mod order;

@@ -440,6 +440,11 @@ impl<M: Memory> Order<M> {
         stays
     }
 
+    #[inline(never)]
+    pub(super) fn leave_out_of_line<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>) {
+        self.leave(id, flow);
+    }
+
     /// Takes a flow out of wherever it waits.
     #[inline(always)]
     pub(super) fn leave<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>) {

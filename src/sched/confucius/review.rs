@@ -219,7 +219,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             Place::Wheel => 0,
             Place::Express | Place::Newcomer => invariant!(self.backlogs.rivals()),
         };
-        self.order.leave(id, flow);
+        self.order.leave_out_of_line(id, flow);
         change(flow);
         self.enlist(id, rivals);
     }

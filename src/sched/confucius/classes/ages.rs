@@ -95,10 +95,14 @@ impl Ages {
 
     #[inline(always)]
     pub fn remove(&mut self, cohort: u32) {
-        let doublings = self.doublings(cohort);
         self.flows -= 1;
-        self.growth -= 1 << doublings;
-        *self.cohort(cohort) -= u16::from(doublings < DOUBLINGS);
+        match self.now.wrapping_sub(cohort) {
+            OLDEST.. => self.growth -= 1 << DOUBLINGS,
+            age => {
+                self.growth -= 1 << (age / COHORTS);
+                *self.cohort(cohort) -= 1;
+            }
+        }
     }
 
     /// The mean weight of the new flows that hold packets, beside `old` others.

@@ -221,9 +221,7 @@ impl Flow {
         let packet = match self.sender {
             Sender::Window(window) if self.queued < window => (self.size, TCP),
             Sender::Datagrams(window) if self.queued < window => (self.size, UDP),
-            Sender::Rounds(round) if self.queued == 0 || !self.sent.is_multiple_of(round) => {
-                (self.size, TCP)
-            }
+            Sender::Rounds(round) if self.queued == 0 || self.sent % round != 0 => (self.size, TCP),
             Sender::Clocked(ms) if self.queued == 0 && self.next_ns <= now => {
                 self.next_ns = now + ms * MS;
                 (self.size, TCP)

@@ -14,6 +14,7 @@ tests! {
     many_flows_between_the_calls_own_hosts: PLAIN,
     the_largest_packets: EVERYWHERE,
     packets_that_share_no_page_stay_within_the_limit: QUICK | PLAIN,
+    pktgens_flows_all_differ: QUICK | PLAIN,
 }
 
 const MEMLIMIT: u64 = 8 << 20;
@@ -119,4 +120,16 @@ fn many_flows_between_the_calls_own_hosts() {
 
 fn the_largest_packets() {
     flood(&format!("pkt_size 65000; {DISTINCT}"), 10_000);
+}
+
+/// The cost benchmark and the soak rely on it.
+fn pktgens_flows_all_differ() {
+    let ns = Ns::with_confucius("");
+    let flows = lab::net::Pktgen::flows(200, 1_000_000);
+    let mut pktgen = Pktgen::start_at_most(1, &ns, DEV, &flows);
+    while pktgen.offered() < 5000 {
+        std::thread::sleep(ms(10));
+    }
+    pktgen.stop();
+    assert!(ns.stats().get("new_flows") >= 195);
 }
