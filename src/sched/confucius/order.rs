@@ -507,6 +507,7 @@ impl<M: Memory> Order<M> {
         // In 256ths of a turn; and the shortest way, in 1,024ths of `HALF_WAY`.
         const GOLDEN_RATIO: u8 = 159;
         const SHORTEST: u32 = 769;
+        // The longest step must stay short of a whole round.
         const { assert!(FAST_TURN * (SHORTEST + 2 * 255) < 2000 << MIN_QUANTUM_BITS) };
         self.stagger = self.stagger.wrapping_add(GOLDEN_RATIO);
         let way = HALF_WAY / 1024 * (SHORTEST + 2 * u32::from(self.stagger));

@@ -56,8 +56,9 @@ impl State {
             true => self.timing.overload.max(CALL_PATIENCE),
             false => self.timing.overload,
         };
+        // Held back, a transfer is too slow to end its trial, and would grow a queue of seconds.
         (is_metered && delay < HELD_DELAY && flow.held.bytes <= spared())
-            || (flow.guard.is_protected() && delay < patience)
+            || (!flow.guard.is_metered(is_metered) && delay < patience)
     }
 
     /// Whether CoDel must judge a packet that has waited past the target. A flow's last packet is

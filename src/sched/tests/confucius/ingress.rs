@@ -161,6 +161,17 @@ fn a_transfer_on_trial_is_metered_only_beside_a_call() {
 }
 
 #[test]
+fn a_metered_transfer_on_trial_keeps_no_longer_queue_than_a_download() {
+    let mut bench = beside_call(INGRESS, 4.0);
+    bench.start(1, Flood(4.0));
+    bench.run(1000);
+    open(&mut bench, 2..202, &SYN_ACK);
+    bench.run(390);
+    assert!(bench.stats(1).protected);
+    assert!(bench.record(1).drops > 0);
+}
+
+#[test]
 fn beside_a_call_long_downloads_keep_a_few_packets_each() {
     let drops = |window| {
         let mut bench = beside_call(INGRESS, 4.0);
