@@ -156,7 +156,9 @@ impl<M: Memory> Order<M> {
         self.quantum_bits = bits.clamp(MIN_QUANTUM_BITS, MAX_QUANTUM_BITS);
         self.quantum = 1 << self.quantum_bits;
         let has_scalable = core::mem::take(&mut self.has_scalable);
-        let is_long = bytes >= FAST_LINK && flows <= FAST_FLOWS && !has_scalable;
+        // A link that is full of ACKs is itself the slow way, and pairs would only lengthen its queues.
+        let is_way_back = self.small_lead > 0;
+        let is_long = bytes >= FAST_LINK && flows <= FAST_FLOWS && !has_scalable && !is_way_back;
         self.turn = self.quantum.max(if is_long { FAST_TURN } else { 0 });
     }
 

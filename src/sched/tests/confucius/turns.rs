@@ -4,8 +4,8 @@
 
 use sched::confucius::Config;
 
-use crate::bench::Sender::{Rounds, Window};
-use crate::bench::{assert_near, published, Bench};
+use crate::bench::Sender::{Rounds, Streamed, Window};
+use crate::bench::{assert_near, published, Bench, Flow};
 use crate::l4s::ECT_1;
 
 #[test]
@@ -32,7 +32,7 @@ fn a_flow_that_keeps_running_empty_wins_nothing_by_sharing_turns() {
 }
 
 /// The part of a download's packets that leave right after another of its own.
-fn paired(link_mbit: f64, flows: u32, neighbours_header: &'static [u8]) -> f64 {
+fn paired(link_mbit: f64, flows: u32, neighbour: fn(&mut Flow)) -> f64 {
     const FULL: u32 = 1514;
     let mut bench = Bench::new(Config::default());
     bench.link_mbit = link_mbit;
@@ -40,7 +40,7 @@ fn paired(link_mbit: f64, flows: u32, neighbours_header: &'static [u8]) -> f64 {
         let flow = bench.start(id, Window(10));
         (flow.size, flow.ect) = (FULL, true);
         if id == 1 {
-            flow.header = neighbours_header;
+            neighbour(flow);
         }
     }
     bench.run(1000);
@@ -51,8 +51,10 @@ fn paired(link_mbit: f64, flows: u32, neighbours_header: &'static [u8]) -> f64 {
 
 #[test]
 fn full_packets_go_in_pairs_only_among_a_few_classic_flows_on_a_fast_link() {
-    assert_near(paired(16.0, 4, &[]), 0.5, 0.05);
-    assert!(paired(10.0, 4, &[]) < 0.05);
-    assert!(paired(100.0, 40, &[]) < 0.05);
-    assert!(paired(16.0, 4, &ECT_1) < 0.05);
+    assert_near(paired(16.0, 4, |_| {}), 0.5, 0.05);
+    assert!(paired(10.0, 4, |_| {}) < 0.05);
+    assert!(paired(100.0, 40, |_| {}) < 0.05);
+    assert!(paired(16.0, 4, |flow| flow.header = &ECT_1) < 0.05);
+    let acks = |flow: &mut Flow| (flow.sender, flow.size) = (Streamed(3.0), 66);
+    assert!(paired(16.0, 4, acks) < 0.1);
 }
