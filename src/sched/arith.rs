@@ -32,6 +32,15 @@ pub fn saturate(value: u64) -> u32 {
     value.min(u32::MAX.into()) as u32
 }
 
+/// The positions of the bits that are set in a `mask`, from the lowest.
+pub fn bits(mut mask: u32) -> impl Iterator<Item = u32> {
+    core::iter::from_fn(move || {
+        let bit = (mask != 0).then_some(mask.trailing_zeros())?;
+        mask &= mask - 1;
+        Some(bit)
+    })
+}
+
 /// Adds one to a statistic, which may wrap.
 pub fn count(counter: &mut u32) {
     *counter = counter.wrapping_add(1);

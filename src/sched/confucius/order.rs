@@ -410,6 +410,7 @@ impl<M: Memory> Order<M> {
         } else {
             Lane::NewLarge
         };
+        debug_assert!(self.lane(flow, size, 1) == Some(lane) && !flow.named);
         self.lists.join_lane(lane, id);
     }
 

@@ -7,6 +7,7 @@
 
 use super::ages::FULL;
 use super::Class;
+use crate::sched::arith::bits;
 
 /// Deficits are in 1/64 byte, so that a class 65,000 times lighter than another still gains.
 const FRACTION: u32 = 6;
@@ -119,10 +120,6 @@ impl Dwrr {
 }
 
 /// The classes whose bits are set in a `mask`.
-fn classes(mut mask: u32) -> impl Iterator<Item = usize> {
-    core::iter::from_fn(move || {
-        let class = mask.trailing_zeros() as usize;
-        mask &= mask.wrapping_sub(1);
-        (class < 4).then_some(class)
-    })
+fn classes(mask: u32) -> impl Iterator<Item = usize> {
+    bits(mask & 0b1111).map(|class| class as usize % 4)
 }

@@ -9,6 +9,7 @@
 
 use super::handover::Handover;
 use super::params::*;
+use crate::sched::arith::bits;
 use crate::sched::confucius::FlowId;
 use crate::sched::time::{Ticks, Time};
 
@@ -28,15 +29,9 @@ impl Seats {
     fn has(self, seat: SeatId) -> bool {
         self.0 & 1 << (seat % SEATS as u8) != 0
     }
-}
 
-impl Iterator for Seats {
-    type Item = SeatId;
-
-    fn next(&mut self) -> Option<SeatId> {
-        let seat = (self.0 != 0).then_some(self.0.trailing_zeros() as SeatId)?;
-        self.0 &= self.0 - 1;
-        Some(seat)
+    fn iter(self) -> impl Iterator<Item = SeatId> {
+        bits(self.0).map(|seat| seat as SeatId)
     }
 }
 
@@ -196,10 +191,10 @@ impl Reserve {
     /// Finds a seat for a flow, and also gives the flow that had it, if any. A call may take the
     /// seat of a flow on trial, or of a host that has many more.
     pub fn take_seat(&mut self, claim: &Claim) -> Option<(SeatId, Option<FlowId>)> {
-        let (seat, evicted) = match Seats(!self.taken.0).next() {
+        let (seat, evicted) = match Seats(!self.taken.0).iter().next() {
             Some(seat) => (seat, None),
             None if claim.is_call => {
-                let on_trial = self.on_trial().next();
+                let on_trial = self.on_trial().iter().next();
                 let seat = on_trial.or_else(|| self.seat_of_a_crowd(claim))?;
                 (seat, Some(self.seen(seat).flow.into()))
             }
@@ -250,7 +245,7 @@ impl Reserve {
     fn weight(&self, hosts: [u16; 2], rate: u32, rivals: Seats) -> u8 {
         let rate = rate.clamp(1, MAX_GRANT);
         let (mut all, mut same) = (0, [0; 2]);
-        for seat in rivals.map(|seat| self.seen(seat)) {
+        for seat in rivals.iter().map(|seat| self.seen(seat)) {
             let part = seat.rate.clamp(1, rate);
             all += part;
             same[0] += part * u32::from(seat.hosts[0] == hosts[0]);
@@ -316,12 +311,12 @@ impl Reserve {
     /// Shares the pool among a tier's flows. Returns how many of them could take more.
     fn fill(&mut self, tier: Seats) -> u32 {
         let wants = |seat: &Seat| u32::from(seat.weight) * u32::from(seat.credit < seat.depth());
-        let weights: u32 = tier.map(|seat| wants(self.seen(seat))).sum();
+        let weights: u32 = tier.iter().map(|seat| wants(self.seen(seat))).sum();
         let Some(unit) = self.pool.checked_div(weights) else {
             return 0;
         };
         let mut wanting = 0;
-        for id in tier {
+        for id in tier.iter() {
             let seat = self.seat(id);
             let grant = (unit * wants(seat)).min((seat.depth() - seat.credit).max(0) as u32);
             seat.credit += grant as i32;
@@ -368,7 +363,8 @@ impl Reserve {
     /// The seats in `mask`, from the one after the last served.
     fn in_turn(&self, mask: u32) -> impl Iterator<Item = SeatId> {
         let first = self.last + 1;
-        Seats(mask.rotate_right(first.into())).map(move |seat| (seat + first) % SEATS as u8)
+        bits(mask.rotate_right(first.into()))
+            .map(move |seat| (seat as SeatId + first) % SEATS as u8)
     }
 
     /// Charges a flow for a packet that it has sent while others waited.
@@ -398,7 +394,7 @@ impl Reserve {
 
     /// Keeps only the seats that `keep` accepts. It is also told whether the flow has fallen silent.
     pub fn retain(&mut self, mut keep: impl FnMut(SeatId, FlowId, bool) -> bool, epoch: u32) {
-        for seat in self.taken {
+        for seat in self.taken.iter() {
             if !keep(
                 seat,
                 self.seen(seat).flow.into(),

@@ -478,12 +478,16 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
     fn follow(&mut self, base: &mut Shaped<S>, now_ns: u64, drop: &mut impl FnMut(P, DropReason)) {
         let config = *base.scheduler.config();
         let drop = &mut charging(&mut base.shaper, drop);
-        for scheduler in self.tins.iter_mut().filter_map(|tin| tin.own.as_mut()) {
+        for scheduler in self.in_use().filter_map(|tin| tin.own.as_mut()) {
             scheduler.configure(config, drop);
         }
         self.set_rate(now_ns, &config);
         self.recount(&base.scheduler);
         self.shed(&mut base.scheduler, None, drop);
+    }
+
+    fn in_use(&mut self) -> impl Iterator<Item = &mut Tin<S>> {
+        self.tins.iter_mut().take(self.options.diffserv.tins())
     }
 
     fn recount(&mut self, unmarked: &S) {
@@ -510,7 +514,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         drop: &mut impl FnMut(P, DropReason),
     ) {
         if let Some(heir) = heir.filter(|heir| heir.options.diffserv == self.options.diffserv) {
-            for (old, new) in self.tins.iter_mut().zip(&mut heir.tins) {
+            for (old, new) in self.in_use().zip(&mut heir.tins) {
                 new.meter = old.meter;
                 if let (Some(old), Some(new)) = (&mut old.own, &mut new.own) {
                     new.take_over(now_ns, old);
@@ -520,7 +524,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             return;
         }
         let drop = &mut charging(&mut base.shaper, drop);
-        for tin in &mut self.tins {
+        for tin in self.in_use() {
             past.ack_drops = past.ack_drops.wrapping_add(tin.meter.ack_drops);
             if let Some(scheduler) = &mut tin.own {
                 scheduler.purge(|packet| {
