@@ -93,7 +93,10 @@ impl State {
         // A web object would only finish later for an early signal.
         let is_object = aqm::may_be_object(self.age_if_young(flow));
         let is_early = !is_object && self.crowd.is_leader(flow.rate);
-        let rivals = if is_early { scene.rivals } else { 0 };
+        let rivals = match is_early {
+            true => flow.share.equals(scene.rivals),
+            false => 0,
+        };
         for _ in 0..MAX_DROPS {
             let (timing, crowd) = (&self.timing, &self.crowd);
             let verdict = (flow.codel).judge(&mut flow.phase, now, delay, timing, crowd, rivals);

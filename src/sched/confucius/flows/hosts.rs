@@ -29,6 +29,13 @@ pub struct Share {
     pub counted: bool,
 }
 
+impl Share {
+    /// How many flows as heavy as this one so many `rivals` are worth, at the least.
+    pub fn equals(&self, rivals: u32) -> u32 {
+        rivals * ONE / u32::from(self.weight).max(ONE)
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct Host {
     /// Its flows that wait.

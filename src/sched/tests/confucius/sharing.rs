@@ -302,6 +302,21 @@ fn a_crowd_is_signalled_sooner_than_a_lone_flow_but_not_all_at_once() {
 }
 
 #[test]
+fn a_hosts_only_flow_is_not_signalled_as_one_of_another_hosts_crowd() {
+    let mut bench = Bench::new(Config::default());
+    (1..200).for_each(|id| bench.start(id, Window(1)).ect = true);
+    let flow = bench.start(0, Window(2));
+    (flow.host, flow.ect) = (1, true);
+    bench.run(5000);
+    // With half of the link it is one of two flows, and may queue for a third of a round trip.
+    bench.start(0, Window(30));
+    bench.run(30);
+    assert_eq!(bench.record(0).marks, 0);
+    bench.run(100);
+    assert!(bench.record(0).marks > 0);
+}
+
+#[test]
 fn a_flow_that_is_slower_than_another_is_not_signalled_early() {
     let mut bench = Bench::new(Config::default());
     bench.start(0, Window(20)).ect = true;
