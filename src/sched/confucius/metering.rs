@@ -62,8 +62,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     #[inline(never)]
     pub(super) fn choose_on_ingress(&mut self, now_ns: u64) -> Option<(FlowId, Turn)> {
         let now = Time::at(now_ns);
-        let withheld = self.guard.ingress.resume(now);
-        self.state.neighbours.note_withheld(withheld);
+        let neighbours = &mut self.state.neighbours;
+        let count = neighbours.link_count(self.order.served);
+        neighbours.note_withheld(self.guard.ingress.shortfall(now, count));
         let mut wait = self.release_handshakes(now);
         let rivals = self.backlogs.rivals()?;
         let next = match self.guard.ingress.data_wait(now) {
@@ -79,7 +80,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 wait = wait.min(CALL_POLL);
             }
             self.state.release_ns = Time::ns_after(now_ns, wait);
-            self.guard.ingress.held_since = Some(now);
             return None;
         };
         let flow = invariant!(self.flows.get_mut(id));

@@ -47,8 +47,8 @@ pub struct Ingress {
     pub is_on: bool,
     /// Whether the last packet let through was of a response that had arrived whole.
     pub was_final: bool,
-    /// Since when nothing has been let through although packets wait.
-    pub held_since: Option<Time>,
+    /// When the link's byte count was last compared with the clock, and what it should have been.
+    due: (Time, u32),
     /// The link's bytes in a tick.
     speed: u32,
     /// The time that a promised byte counts for.
@@ -117,11 +117,17 @@ impl Ingress {
         }
     }
 
-    /// Ends a time in which nothing was let through, and returns the bytes that it was worth. The
-    /// link was busy with what had been promised, so calls have earned their part of them.
-    pub fn resume(&mut self, now: Time) -> u32 {
-        let held = self.held_since.take().map_or(0, |since| now.since(since));
-        saturate((u64::from(held.min(MAX_PROMISED)) * u64::from(self.speed)) >> FRACTION)
+    /// The bytes by which the link's byte `count` has fallen behind its rate. The link was busy with
+    /// what we hold back or drop, so calls have earned their part of them too.
+    pub fn shortfall(&mut self, now: Time, count: u32) -> u32 {
+        let bytes = |span: Ticks| {
+            saturate((u64::from(span) * u64::from(self.speed)) >> FRACTION).min(MAX_GRANT)
+        };
+        let capacity = bytes(now.since(self.due.0).min(MAX_PROMISED));
+        let behind = self.due.1.wrapping_add(capacity).wrapping_sub(count) as i32;
+        let behind = (behind.min(capacity as i32)).max(-(bytes(COUNT_LEAD) as i32));
+        self.due = (now, count.wrapping_add_signed(behind));
+        behind.max(0) as u32
     }
 
     /// The queue that the AQM leaves to a flow, given its `age` in epochs if it is young.

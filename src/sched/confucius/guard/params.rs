@@ -118,6 +118,9 @@ pub const MAX_PROMISED: Ticks = millis(750);
 pub const DATA_AHEAD: Ticks = millis(60);
 /// The same for handshakes. It is less, so that begun responses finish before new ones begin.
 pub const HANDSHAKE_AHEAD: Ticks = millis(50);
+/// How far the link's byte count may run ahead of the clock, and be set against a later hold. The
+/// shaper catches up on a short hold, and other tins and queues report late; neither may count twice.
+pub const COUNT_LEAD: Ticks = millis(30);
 /// Others are taken to have at least this fraction of the link, however much calls send.
 pub const LEAST_ROOM: u64 = 8;
 /// The percentage of the link that must be in use while packets are held, or promises count for
