@@ -126,6 +126,8 @@ pub(super) enum Phase {
     Below,
     Above,
     Signalling,
+    /// A call's whole queue is being dropped.
+    Flushing,
 }
 
 #[derive(Default)]
@@ -142,7 +144,7 @@ impl Codel {
         // `due` is never more than an interval away, unless the clock has leapt.
         let is_early = self.due.since(now).wrapping_sub(1) < timing.interval;
         !is_early
-            || phase == Phase::Below
+            || matches!(phase, Phase::Below | Phase::Flushing)
             || (phase == Phase::Signalling && delay > timing.overload)
     }
 
@@ -175,6 +177,7 @@ impl Codel {
                 Verdict::Pass
             }
             Phase::Signalling if delay > timing.overload => return Verdict::Drop,
+            Phase::Flushing => return Verdict::Drop,
             _ => {
                 if *phase == Phase::Above || now.since(self.due) >= timing.interval {
                     self.due = now;

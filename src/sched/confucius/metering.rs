@@ -83,7 +83,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             return None;
         };
         let flow = invariant!(self.flows.get_mut(id));
-        if flow.guard.is_metered(self.guard.reserve.has_calls()) {
+        if !self.guard.shelters(&flow.guard) {
             let size = invariant!(flow.queue.front()).size();
             let carried = flow.burst.saturating_add(flow.sent);
             let sender = match (flow.guard.arrivals.has_ended(), flow.held.packets) {
@@ -104,7 +104,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     fn choose_harmless(&mut self, now: Time, rivals: u32) -> Option<(FlowId, Turn)> {
         let first = self.backlogs.first()?;
         let flow = self.flows.get(first)?;
-        if rivals == 0 && !flow.guard.is_metered(self.guard.reserve.has_calls()) {
+        if rivals == 0 && self.guard.shelters(&flow.guard) {
             return Some((first, Turn::Alone));
         }
         if flow.place == Place::None {
@@ -112,7 +112,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         match self.order.first_small() {
             Some(id) => Some((id, Turn::Express)),
-            None => self.next_protected(now, self.guard.reserve.has_calls()),
+            None => self.next_protected(now, self.guard.meters_trials()),
         }
     }
 

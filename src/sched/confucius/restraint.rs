@@ -7,7 +7,7 @@ use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
 use super::classes::Class;
 use super::flows::Flow;
 use super::guard::params::{CALL_PATIENCE, HELD_DELAY};
-use super::guard::Ingress;
+use super::guard::{Guard, Ingress};
 use super::scheduler::State;
 use crate::sched::arith::count;
 use crate::sched::packet::{DropReason, Packet};
@@ -19,12 +19,11 @@ const MAX_DROPS: u32 = 32;
 
 /// The link, as a packet leaves.
 #[derive(Clone, Copy)]
-pub(super) struct Scene {
+pub(super) struct Scene<'a> {
     pub quantum: u32,
     /// The other flows that wait.
     pub rivals: u32,
-    /// Whether flows are being held back on ingress.
-    pub is_metered: bool,
+    pub guard: &'a Guard,
 }
 
 impl State {
@@ -37,11 +36,11 @@ impl State {
 
     /// Whether the AQM leaves a flow its queue, although a packet has waited past the target.
     #[inline(always)]
-    fn tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, scene: Scene) -> bool {
+    fn tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, scene: Scene<'_>) -> bool {
         let spared = (self.timing).spared_queue(self.age_if_young(flow), delay, scene.quantum);
         spared.is_some_and(|bytes| flow.held.bytes <= bytes)
-            || ((scene.is_metered || flow.guard.is_protected())
-                && self.guard_tolerates(flow, delay, scene.is_metered))
+            || ((scene.guard.ingress.is_on || flow.guard.is_protected())
+                && self.guard_tolerates(flow, delay, scene.guard))
             || (self.held.packets <= LONE_PACKETS && self.held.packets == flow.held.packets)
             || !self.config.aqm
     }
@@ -50,15 +49,16 @@ impl State {
     /// congestion control's business.
     #[cold]
     #[inline(never)]
-    fn guard_tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, is_metered: bool) -> bool {
+    fn guard_tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, guard: &Guard) -> bool {
         let spared = || Ingress::spared_queue(self.age_if_young(flow));
         let patience = match flow.guard.is_call() {
+            _ if flow.phase == Phase::Flushing => return false,
             true => self.timing.overload.max(CALL_PATIENCE),
             false => self.timing.overload,
         };
         // Held back, a transfer is too slow to end its trial, and would grow a queue of seconds.
-        (is_metered && delay < HELD_DELAY && flow.held.bytes <= spared())
-            || (!flow.guard.is_metered(is_metered) && delay < patience)
+        (guard.ingress.is_on && delay < HELD_DELAY && flow.held.bytes <= spared())
+            || (guard.shelters(&flow.guard) && delay < patience)
     }
 
     /// Whether CoDel must judge a packet that has waited past the target. A flow's last packet is
@@ -69,7 +69,7 @@ impl State {
         flow: &mut Flow<Q>,
         now: Time,
         delay: Ticks,
-        scene: Scene,
+        scene: Scene<'_>,
     ) -> bool {
         if self.tolerates(flow, delay, scene) {
             flow.phase = Phase::Below;
@@ -78,7 +78,8 @@ impl State {
         flow.held.packets > 0 && flow.codel.is_due(flow.phase, now, delay, &self.timing)
     }
 
-    /// Applies CoDel to such a packet, and returns the one to send.
+    /// Applies CoDel to such a packet, and returns the one to send. It is marked as cold so that
+    /// less is inlined into it, which keeps the module small.
     #[cold]
     #[inline(never)]
     pub(super) fn restrain<P: Packet>(
@@ -86,7 +87,7 @@ impl State {
         flow: &mut Flow<P::Queue>,
         mut packet: P,
         now: Time,
-        scene: Scene,
+        scene: Scene<'_>,
         drop: &mut dyn FnMut(P, DropReason),
     ) -> P {
         let mut delay = now.since(packet.note().arrival);
@@ -102,6 +103,11 @@ impl State {
             let verdict = (flow.codel).judge(&mut flow.phase, now, delay, timing, crowd, rivals);
             if verdict == Verdict::Pass {
                 break;
+            }
+            // Trimmed, a call would stay a second late and lose a part of every frame. Emptied, it
+            // begins again from one key frame.
+            if verdict == Verdict::Drop && flow.guard.is_datagram_call() {
+                flow.phase = Phase::Flushing;
             }
             self.crowd.signalled = now;
             flow.occupancy.note_signal();

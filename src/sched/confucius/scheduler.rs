@@ -108,9 +108,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             let scene = || Scene {
                 quantum: order.quantum(),
                 rivals,
-                is_metered: self.guard.ingress.is_on,
+                guard: &self.guard,
             };
-            state.others_queued |= !flow.guard.is_call() && flow.guard.arrivals.is_full();
+            state.others_queued |= flow.guard.may_be_transfer();
             if state.needs_verdict(flow, now, delay, scene()) {
                 packet = state.restrain(flow, packet, now, scene(), &mut { drop });
                 delay = now.since(packet.note().arrival);
@@ -185,16 +185,16 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         Some((self.order.next_in_turn(scales)?, Turn::Class))
     }
 
-    /// The protected flow that the guard would serve, if any. With `skip_metered`, it is none that
-    /// ingress holds back beside a call.
+    /// The protected flow that the guard would serve, if any. With `skip_transfers`, it is none that
+    /// may be one.
     #[inline(never)]
     pub(super) fn next_protected(
         &mut self,
         now: Time,
-        skip_metered: bool,
+        skip_transfers: bool,
     ) -> Option<(FlowId, Turn)> {
-        let flow =
-            |id: FlowId| (self.flows.get(id)).filter(|flow| !flow.guard.is_metered(skip_metered));
+        let is_skipped = |flow: &Flow<_>| skip_transfers && flow.guard.may_be_transfer();
+        let flow = |id: FlowId| self.flows.get(id).filter(|flow| !is_skipped(flow));
         let waited = |id| flow(id)?.waited::<P>(now);
         let reserve = &mut self.guard.reserve;
         let funded = reserve.next_funded(self.state.neighbours.link_count(self.order.served));

@@ -55,10 +55,14 @@ impl Record {
         self.is_protected() && self.state() == GuardState::Call
     }
 
-    /// Whether ingress takes its next packet for a download's. Full packets on trial may be a slow
-    /// start, which a call should not have to risk.
-    pub fn is_metered(&self, beside_call: bool) -> bool {
-        !self.is_protected() || (beside_call && !self.is_call() && self.arrivals.is_full())
+    /// Whether it is a call whose sender can give up late packets, as TCP and QUIC cannot.
+    pub fn is_datagram_call(&self) -> bool {
+        self.is_call() && self.arrivals.transport == Transport::Datagrams
+    }
+
+    /// Whether it sends full packets, and is no call.
+    pub fn may_be_transfer(&self) -> bool {
+        !self.is_call() && self.arrivals.is_full()
     }
 }
 
@@ -180,6 +184,16 @@ impl Guard {
             self.call_bytes = self.call_bytes.max(1);
         }
         evicted
+    }
+
+    /// Whether ingress meters what may be a transfer on trial. A call should not have to risk it.
+    pub fn meters_trials(&self) -> bool {
+        self.ingress.is_on && self.reserve.has_calls()
+    }
+
+    /// Whether a flow is protected, and not metered like a download.
+    pub fn shelters(&self, record: &Record) -> bool {
+        record.is_protected() && !(self.meters_trials() && record.may_be_transfer())
     }
 
     /// Whether a new flow's first packet, of `size` bytes, is worth reading.

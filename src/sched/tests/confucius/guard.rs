@@ -363,6 +363,26 @@ fn a_call_loses_nothing_until_its_sender_would_have_stopped_resending() {
 }
 
 #[test]
+fn a_call_that_is_a_second_late_loses_its_whole_queue_unless_it_is_a_stream() {
+    for (sender, begins_again) in [(Paced(12.0), true), (Streamed(12.0), false)] {
+        let mut bench = Bench::new(Config::default());
+        bench.start(0, sender);
+        bench.run(4000);
+        bench.start_all(1..10, Window(10));
+        let lost = (0..200).any(|_| {
+            bench.run(100);
+            bench.record(0).drops > 0
+        });
+        bench.run(100);
+        bench.run(1000);
+        let record = bench.record(0);
+        assert!(lost && record.bytes > 0);
+        assert_eq!(record.drops == 0, begins_again);
+        assert_eq!(record.worst_ms < 300.0, begins_again);
+    }
+}
+
+#[test]
 fn the_tails_of_equal_writes_are_not_frames() {
     for (tails, reason) in [
         ([298, 314, 298, 298], Reason::Trial),

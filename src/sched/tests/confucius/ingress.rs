@@ -172,6 +172,17 @@ fn a_metered_transfer_on_trial_keeps_no_longer_queue_than_a_download() {
 }
 
 #[test]
+fn with_no_call_beside_it_a_stream_on_trial_keeps_its_queue() {
+    let mut bench = beside_call(INGRESS, 0.0);
+    bench.start(1, Flood(4.0));
+    bench.run(20_000);
+    bench.link_mbit = 3.5;
+    bench.run(1500);
+    assert!(bench.record(1).worst_ms > 150.0);
+    assert_eq!(bench.record(1).drops, 0);
+}
+
+#[test]
 fn beside_a_call_long_downloads_keep_a_few_packets_each() {
     let drops = |window| {
         let mut bench = beside_call(INGRESS, 4.0);
