@@ -78,6 +78,30 @@ fn cake_shares_among_hosts_and_fq_codel_among_flows() {
     }
 }
 
+/// TCP sends pairs and QUIC single packets, so a wait for a turn must not count as a standing queue.
+#[test]
+fn in_a_crowd_quic_gains_no_more_than_under_cake() {
+    for other in ["", ", { start = '0s', host = 2 }"] {
+        let keys = format!(
+            "warmup = '3s'\nduration = '10s'\nbulk.lead = '3s'\n\
+             link = {{ rate = '24mbit', shaper = 'own', options = 'dual-dsthost' }}\n\
+             download = [{{ start = '0s', flows = 24 }}{other}]"
+        );
+        let [[ours], [cakes]] =
+            ["confucius", "cake"].map(|qdisc| figures(qdisc, &keys, [metric::BULK_RATE]));
+        assert!(ours < 1.2 * cakes, "{other}: {ours} and {cakes}");
+    }
+}
+
+#[test]
+fn on_ingress_a_copy_of_a_call_gets_no_more_than_the_reserve() {
+    let keys = "warmup = '6s'\nduration = '6s'\ndownload = { flows = 8, start = '0s' }\n\
+                link = { rate = '9mbit', shaper = 'own', ingress = true, before = '10mbit' }\n\
+                bulk = { sender = 'mimic', rate = '65%', lead = '6s' }";
+    let [rate] = figures("confucius", keys, [metric::BULK_RATE]);
+    assert!((4.0..4.5).contains(&rate), "{rate}");
+}
+
 #[test]
 fn a_tunnel_at_either_place_costs_its_headers() {
     let keys = "duration = '5s'\nlink.rate = '5mbit'\nbulk = { sender = 'tcp', lead = '4s'";

@@ -1,12 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! CoDel (RFC 8289) for each flow, with an outright cut for flows that ignore it, and a shallow
-//! threshold for scalable senders (L4S, RFC 9331).
+//! CoDel (RFC 8289) for each flow, with an outright cut for flows that ignore it.
 
 use super::config::Config;
 use super::crowd::Crowd;
 use crate::sched::arith::sqrt;
-use crate::sched::packet::Packet;
 use crate::sched::time::{micros, millis, Ticks, Time};
 
 /// The target is this fraction of the round trip, as in the RFC.
@@ -33,10 +31,6 @@ const YOUNG_AGE: u32 = 40;
 /// than the target, but with fewer the link would idle after each signal.
 pub(super) const LONE_PACKETS: u32 = 3;
 
-/// A scalable sender's packet is marked only with this many of its own behind it. Fewer are what
-/// turn-taking, or a slow link, leaves in any queue.
-const SHALLOW_PACKETS: u32 = 2;
-
 /// The AQM's times, derived from the settings.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Timing {
@@ -47,7 +41,7 @@ pub(super) struct Timing {
     /// The age at which packets are dropped regardless.
     pub overload: Ticks,
     /// The delay at which a scalable sender's packets are marked, or out of reach.
-    shallow: Ticks,
+    pub shallow: Ticks,
     /// The delay up to which young flows may keep `YOUNG_QUEUE`.
     lenient: Ticks,
 }
@@ -85,29 +79,11 @@ impl Timing {
     pub(super) fn marks_scalable(&self) -> bool {
         self.shallow != Ticks::MAX
     }
-
-    /// Whether a scalable sender should hear of a packet's `delay`, with `behind` more queued.
-    #[inline(always)]
-    pub(super) fn is_shallow_queue(&self, delay: Ticks, behind: u32) -> bool {
-        delay > self.shallow && behind >= SHALLOW_PACKETS
-    }
 }
 
 /// Whether a flow may be carrying a web object, given its `age` in epochs if it is young.
 pub(super) fn may_be_object(age: Option<u32>) -> bool {
     age.is_some_and(|age| age < YOUNG_AGE)
-}
-
-/// Whether a packet's ECN field is ECT(1), by which a scalable sender asks for early marks.
-pub(super) fn is_scalable(packet: &impl Packet) -> bool {
-    const ECT_1: u8 = 1;
-    let mut bytes = [0; 2];
-    packet.peek(&mut bytes);
-    match bytes {
-        [0x40..=0x4f, class] => class & 3 == ECT_1,
-        [0x60..=0x6f, class] => class >> 4 & 3 == ECT_1,
-        _ => false,
-    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

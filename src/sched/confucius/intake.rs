@@ -127,6 +127,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         } else if rivals > 0 {
             self.backlogs.grown(id, flow);
             self.order.enlist(id, flow, size, rivals);
+            if self.order.has_rested(flow) {
+                flow.forgive();
+            }
             if flow.stamp != self.state.clock.stamp {
                 self.review(id, Time::at(now_ns));
             }

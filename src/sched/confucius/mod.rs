@@ -30,6 +30,7 @@ mod crowd;
 mod flows;
 mod guard;
 mod intake;
+mod l4s;
 mod metering;
 mod neighbours;
 mod order;

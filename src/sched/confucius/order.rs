@@ -18,6 +18,7 @@ use super::config::FlowMode;
 use super::flows::hosts::{Hosts, ONE};
 use super::flows::{Flow, Place, Start};
 use super::guard::Grant;
+use super::l4s::Scalable;
 use super::FlowId;
 use crate::sched::packet::{Memory, Packet, Queue};
 
@@ -288,6 +289,11 @@ impl<M: Memory> Order<M> {
         Some(cost)
     }
 
+    /// Leaves its turn on a wheel to the flow that has just sent, and charges nothing for that packet.
+    pub(super) fn keep_turn(&mut self, id: FlowId) {
+        self.unfinished = (id, self.unfinished.1.max(1));
+    }
+
     /// Accounts for a turn that has cost `size` bytes, with `rivals` other flows waiting.
     #[inline(always)]
     pub(super) fn charge<Q>(
@@ -346,6 +352,11 @@ impl<M: Memory> Order<M> {
         flow.surcharge = (size / 2).min(u8::MAX.into()) as u8;
     }
 
+    /// Whether a flow that has been empty has let a whole round go by.
+    pub(super) fn has_rested<Q>(&self, flow: &Flow<Q>) -> bool {
+        self.lead(flow.even_at) == 0
+    }
+
     /// How many bytes the link must carry before a flow or a lane has had no more than its share.
     fn lead(&self, even_at: u32) -> u32 {
         (even_at.wrapping_sub(self.served) as i32).max(0) as u32
@@ -377,8 +388,7 @@ impl<M: Memory> Order<M> {
         }
     }
 
-    /// Makes a flow wait whose first packet has `size` bytes: in a lane, or else on its wheel as if
-    /// it had just sent that packet.
+    /// Makes a flow wait whose first packet has `size` bytes: in a lane, or else on its wheel.
     #[inline(always)]
     pub(super) fn enlist<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, size: u32, rivals: u32) {
         let lane = self.lane(flow, size, rivals);
@@ -396,7 +406,22 @@ impl<M: Memory> Order<M> {
         if flow.class == Class::New {
             self.ages.add(flow.cohort);
         }
-        self.wait_in_class(id, flow, lane, size);
+        let waited = match lane.is_none() && self.has_rested(flow) {
+            true => self.time_away(flow),
+            false => 0,
+        };
+        self.wait_in_class(id, flow, lane, size, waited);
+    }
+
+    /// The slots of its wheel that a flow has already waited for by being empty. None count while
+    /// another host waits: a torrent's slow flows must wait too, or they would escape its share.
+    #[inline(never)]
+    fn time_away<Q>(&self, flow: &Flow<Q>) -> usize {
+        // That time pays for a turn in advance instead, if it took one.
+        match flow.scalable != Scalable::Ahead && self.hosts.is_alone(&flow.share, self.mode) {
+            true => self.lists.passed(flow.class, flow.left),
+            false => 0,
+        }
     }
 
     /// As `enlist`, for a flow that has just begun and has rivals: it is sparse, and has no hosts yet.
@@ -415,13 +440,21 @@ impl<M: Memory> Order<M> {
     }
 
     #[inline(always)]
-    fn wait_in_class<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, lane: Option<Lane>, size: u32) {
+    fn wait_in_class<Q>(
+        &mut self,
+        id: FlowId,
+        flow: &mut Flow<Q>,
+        lane: Option<Lane>,
+        size: u32,
+        waited: usize,
+    ) {
         if let Some(lane) = lane {
             flow.place = Place::Newcomer;
             self.lists.join_lane(lane, id);
         } else {
             flow.place = Place::Wheel;
-            self.step(id, flow, size);
+            let ahead = self.step(flow, size).saturating_sub(waited);
+            self.lists.join_wheel(flow.class, ahead, id);
         }
     }
 
@@ -460,6 +493,9 @@ impl<M: Memory> Order<M> {
             self.on_hold -= u32::from(place == Place::OnHold);
             return;
         }
+        if place == Place::Wheel {
+            flow.left = self.lists.mark(flow.class);
+        }
         if self.unfinished.0 == id {
             self.unfinished.1 = 0;
         }
@@ -487,7 +523,7 @@ impl<M: Memory> Order<M> {
         };
         self.reweigh(flow);
         self.lists.remove(id);
-        self.wait_in_class(id, flow, lane, size);
+        self.wait_in_class(id, flow, lane, size, 0);
     }
 
     #[inline(always)]
@@ -502,10 +538,11 @@ impl<M: Memory> Order<M> {
         }
     }
 
-    /// At weight 1, a quantum takes a flow half way round, give or take a quarter of that. With
-    /// equal steps a crowd bunches in a few slots, and a heavier flow waits for the whole bunch.
+    /// The slots that `size` bytes take a flow along its wheel. At weight 1, a quantum takes it half way
+    /// round, give or take a quarter of that. With equal steps a crowd bunches in a few slots, and a
+    /// heavier flow waits for the whole bunch.
     #[inline(always)]
-    fn step<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>, size: u32) {
+    fn step<Q>(&mut self, flow: &mut Flow<Q>, size: u32) -> usize {
         const HALF_WAY: u32 = 256 * SLOTS as u32 / 2;
         // In 256ths of a turn; and the shortest way, in 1,024ths of `HALF_WAY`.
         const GOLDEN_RATIO: u8 = 159;
@@ -522,6 +559,6 @@ impl<M: Memory> Order<M> {
         }
         step += u32::from(flow.share.carry);
         flow.share.carry = step as u8;
-        self.lists.join_wheel(flow.class, step as usize >> 8, id);
+        step as usize >> 8
     }
 }

@@ -4,7 +4,6 @@
 //! loses packets.
 
 use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
-use super::classes::Class;
 use super::flows::Flow;
 use super::guard::params::{CALL_PATIENCE, HELD_DELAY};
 use super::guard::{Guard, Ingress};
@@ -130,14 +129,5 @@ impl State {
             }
         }
         packet
-    }
-
-    #[cold]
-    #[inline(never)]
-    pub(super) fn mark_scalable<P: Packet>(&mut self, class: Class, packet: &mut P) {
-        if aqm::is_scalable(packet) && packet.mark() {
-            count(&mut self.meters[class as usize].marks);
-            count(&mut self.counters.l4s_marks);
-        }
     }
 }

@@ -7,8 +7,9 @@ use super::classes::Class;
 use super::clock::{Load, EPOCHS_PER_SECOND};
 use super::flows::{Flow, Place, Ports};
 use super::guard::{Facts, Guard, GuardState, Transport};
+use super::l4s::{is_scalable, Scalable};
 use super::scheduler::Scheduler;
-use super::{aqm, FlowId};
+use super::FlowId;
 use crate::sched::arith::{count, div64, saturate};
 use crate::sched::packet::{Memory, Packet, Queue};
 use crate::sched::time::Time;
@@ -93,7 +94,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         let (flow, clock) = (invariant!(self.flows.get_mut(id)), &self.state.clock);
         flow.stamp = clock.stamp;
-        self.order.has_scalable |= flow.is_scalable;
+        self.order.has_scalable |= flow.scalable != Scalable::No;
         let epochs = flow.close_epochs(clock.epoch);
         if epochs > 0 || flow.guard.state() == GuardState::New {
             self.judge(id, epochs, now);
@@ -180,7 +181,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             *invariant!(self.addresses.get_mut(id)) = [ends.src, ends.dst];
             flow.ports = Ports::of(&ends);
         }
-        flow.is_scalable |= state.timing.marks_scalable() && aqm::is_scalable(packet);
+        if flow.scalable == Scalable::No && state.timing.marks_scalable() && is_scalable(packet) {
+            flow.scalable = Scalable::InTurn;
+        }
         let hosts = self.host_hashes(id);
         let flow = invariant!(self.flows.get_mut(id));
         (self.order.hosts).look_up(&mut flow.share, hosts, self.state.clock.epoch);

@@ -15,6 +15,7 @@ use super::flows::table::Table;
 use super::flows::{Addresses, Flow, Place};
 use super::guard::params::FIRST_WINDOW;
 use super::guard::Guard;
+use super::l4s::Scalable;
 use super::neighbours::Neighbours;
 use super::order::{Order, Turn};
 use super::restraint::Scene;
@@ -116,9 +117,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 delay = now.since(packet.note().arrival);
             }
         }
-        if flow.is_scalable && state.timing.is_shallow_queue(delay, flow.held.packets) {
-            state.mark_scalable(flow.class, &mut packet);
-        }
 
         let size = packet.size();
         state.meters[flow.class as usize].count_sent(size, delay);
@@ -131,6 +129,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             (self.guard).sent(seat, (size, delay), turn.grant(), contended, epoch);
         }
 
+        let is_scalable = flow.scalable != Scalable::No;
+        if is_scalable && state.steer(order, (id, turn), flow, &mut packet, delay) {
+            return Some(packet);
+        }
         let Some(size) = order.end_turn::<P>(id, flow, turn, size) else {
             return Some(packet);
         };

@@ -41,8 +41,15 @@ pub struct Node {
     next: u16,
 }
 
+/// Where a wheel's hand stood, in steps of `MARK_SLOTS`. It repeats after four laps.
+#[derive(Clone, Copy, Default)]
+pub struct Mark(u8);
+
+const MARK_SLOTS: usize = 8;
+
 #[derive(Default)]
 struct Wheel {
+    /// The slots that it has passed in all. It wraps.
     hand: usize,
     /// A bit for each slot that has flows.
     slots: [u32; WORDS],
@@ -133,10 +140,19 @@ impl<M: Memory> Lists<M> {
     #[inline(always)]
     pub fn join_wheel(&mut self, class: Class, ahead: usize, id: FlowId) {
         let wheel = &mut self.wheels[class as usize];
-        let slot = (wheel.hand + ahead) % SLOTS;
+        let slot = wheel.hand.wrapping_add(ahead) % SLOTS;
         wheel.slots[slot / 32] |= 1 << (slot % 32);
         wheel.words |= 1 << (slot / 32);
         self.append(class as usize * SLOTS + slot, id);
+    }
+
+    pub fn mark(&self, class: Class) -> Mark {
+        Mark((self.wheels[class as usize].hand / MARK_SLOTS) as u8)
+    }
+
+    /// The slots that the hand has passed since a `mark`, at the least.
+    pub fn passed(&self, class: Class, mark: Mark) -> usize {
+        usize::from(self.mark(class).0.wrapping_sub(mark.0).saturating_sub(1)) * MARK_SLOTS
     }
 
     /// Turns the hand to the next flow.
@@ -150,11 +166,12 @@ impl<M: Memory> Lists<M> {
         } else if wheel.words != 0 {
             let skipped = wheel.words.rotate_right(word as u32 + 1).trailing_zeros();
             let word = (word + 1 + skipped as usize) % WORDS;
-            wheel.hand = word * 32 + wheel.slots[word].trailing_zeros() as usize;
+            let slot = word * 32 + wheel.slots[word].trailing_zeros() as usize;
+            wheel.hand = (wheel.hand).wrapping_add(slot.wrapping_sub(wheel.hand) % SLOTS);
         } else {
             return None;
         }
-        let head = class as usize * SLOTS + wheel.hand;
+        let head = class as usize * SLOTS + wheel.hand % SLOTS;
         self.first(head)
     }
 }

@@ -115,23 +115,35 @@ impl<M: Memory> Hosts<M> {
         }
     }
 
+    /// The waiting flows of a counted flow's host.
+    #[inline(always)]
+    fn load(&self, share: &Share, mode: FlowMode) -> u32 {
+        let load = |host: u16| {
+            self.entries
+                .get(usize::from(host))
+                .map_or(0, |host| u32::from(host.load))
+        };
+        match mode {
+            FlowMode::Flows => self.flows,
+            FlowMode::DualSrcHost => load(share.src),
+            FlowMode::DualDstHost => load(share.dst),
+            FlowMode::TripleIsolate => load(share.src).max(load(share.dst)),
+        }
+    }
+
+    /// Whether only flows of this one's host wait.
+    #[inline(always)]
+    pub fn is_alone(&self, share: &Share, mode: FlowMode) -> bool {
+        self.flows == 0 || (share.counted && self.load(share, mode) >= self.flows)
+    }
+
     /// A flow's weight, from `ONE` up.
     #[inline(always)]
     pub fn weight(&mut self, share: &Share, mode: FlowMode) -> u16 {
         if !share.counted {
             return ONE as u16;
         }
-        let load = |host: u16| {
-            self.entries
-                .get(usize::from(host))
-                .map_or(0, |host| u32::from(host.load))
-        };
-        let load = match mode {
-            FlowMode::Flows => self.flows,
-            FlowMode::DualSrcHost => load(share.src),
-            FlowMode::DualDstHost => load(share.dst),
-            FlowMode::TripleIsolate => load(share.src).max(load(share.dst)),
-        };
+        let load = self.load(share, mode);
         self.peak = self.peak.max(load);
         self.busiest = self.busiest.max(load).min(self.flows);
         if load >= self.busiest {

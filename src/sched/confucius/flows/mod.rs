@@ -8,9 +8,11 @@ pub(super) mod table;
 
 use super::aqm::{Codel, Phase};
 use super::classes::classify::Occupancy;
+use super::classes::lists::Mark;
 use super::classes::Class;
 use super::clock::Clock;
 use super::guard::{Expected, Record};
+use super::l4s::Scalable;
 use crate::sched::flowkey::Endpoints;
 use crate::sched::packet::{Held, Packet, Queue};
 use crate::sched::time::{Ticks, Time};
@@ -108,8 +110,7 @@ pub(super) struct Flow<Q> {
     pub named: bool,
     /// Bytes that each turn costs besides its packet's, once the ACK filter has thinned it.
     pub surcharge: u8,
-    /// Whether it has sent packets marked as a scalable sender's (L4S).
-    pub is_scalable: bool,
+    pub scalable: Scalable,
     pub occupancy: Occupancy,
     pub codel: Codel,
     /// The link's byte count at which its last packets will have been its fair share.
@@ -134,6 +135,8 @@ pub(super) struct Flow<Q> {
     pub ports: Ports,
     /// Whether it came back from a pause lately.
     pub woke: bool,
+    /// When it last left its class's wheel.
+    pub left: Mark,
 }
 
 const _: () = {
@@ -172,6 +175,14 @@ impl<Q> Flow<Q> {
     pub fn remember(&mut self, past: Past) {
         (self.guard, self.reviewed, self.born) = (past.guard, past.reviewed, past.born);
         self.stamp = self.stamp.wrapping_sub(1);
+    }
+
+    /// Notes that it has been empty for a whole round. Its queue was then no standing one, and a turn
+    /// that it took in advance is paid back.
+    #[inline(always)]
+    pub fn forgive(&mut self) {
+        self.phase = Phase::Below;
+        self.scalable = self.scalable.min(Scalable::InTurn);
     }
 
     pub fn is_young(&self) -> bool {

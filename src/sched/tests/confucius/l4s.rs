@@ -4,8 +4,8 @@
 
 use sched::confucius::Config;
 
-use crate::bench::Sender::{Paced, Window};
-use crate::bench::{Bench, Sender};
+use crate::bench::Sender::{Paced, Rounds, Window};
+use crate::bench::{assert_near, Bench, Sender};
 
 pub const ECT_1: [u8; 2] = [0x45, 0xb9];
 const ECT_1_V6: [u8; 2] = [0x60, 0x10];
@@ -27,6 +27,8 @@ fn only_a_scalable_senders_shallow_queue_is_marked() {
     assert!(marks(6, &ECT_1) > 1900 && marks(6, &ECT_1_V6) > 1900);
     assert_eq!(marks(6, &ECT_0), 0);
     assert_eq!(marks(2, &ECT_1), 0);
+    // With the link to itself, a flow keeps three packets.
+    assert!(marks(3, &ECT_1) == 0 && marks(4, &ECT_1) > 1900);
 }
 
 #[test]
@@ -37,6 +39,50 @@ fn a_protected_flow_is_marked_too() {
 #[test]
 fn waiting_for_a_turn_earns_no_mark() {
     assert_eq!(marks(Config::default(), Window(2), &ECT_1, 40), 0);
+}
+
+/// The mean wait of the last of four packets that come together, beside a download. A packet takes 1 ms.
+fn worst_of_four(header: &'static [u8]) -> f64 {
+    let mut bench = Bench::new(Config::default());
+    bench.link_mbit = 10.0;
+    bench.start(1, Window(1));
+    let worst_ms = |_| {
+        let flow = bench.start(0, Window(4));
+        (flow.ect, flow.header) = (true, header);
+        let mut has_sent = false;
+        bench.run_with(20, |bench| {
+            if std::mem::replace(&mut has_sent, true) {
+                bench.start(0, Window(0));
+            }
+        });
+        bench.record(0).worst_ms
+    };
+    let rounds: Vec<f64> = (0..200).map(worst_ms).collect();
+    rounds[100..].iter().sum::<f64>() / 100.0
+}
+
+#[test]
+fn a_marked_flow_takes_a_turn_in_advance() {
+    let (scalable, classic) = (worst_of_four(&ECT_1), worst_of_four(&ECT_0));
+    assert!(classic - scalable > 0.6, "{scalable} and {classic} ms");
+}
+
+#[test]
+fn turns_in_advance_win_no_more_of_the_link() {
+    for sender in [Window(3), Window(8), Rounds(3), Rounds(4), Rounds(6)] {
+        for others in [1, 4] {
+            let share = |header| {
+                let mut bench = Bench::new(Config::default());
+                (1..=others).for_each(|id| bench.start(id, Window(4)).ect = true);
+                let flow = bench.start(0, sender);
+                (flow.ect, flow.header) = (true, header);
+                bench.run(1000);
+                bench.run(2000);
+                bench.share(0)
+            };
+            assert_near(share(&ECT_1), share(&ECT_0), 0.03);
+        }
+    }
 }
 
 #[test]

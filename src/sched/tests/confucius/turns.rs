@@ -4,7 +4,7 @@
 
 use sched::confucius::Config;
 
-use crate::bench::Sender::{Rounds, Streamed, Window};
+use crate::bench::Sender::{Clocked, Rounds, Streamed, Window};
 use crate::bench::{assert_near, published, Bench, Flow};
 use crate::l4s::ECT_1;
 
@@ -29,6 +29,36 @@ fn a_flow_that_keeps_running_empty_wins_nothing_by_sharing_turns() {
     bench.run(2000);
     bench.run(2000);
     assert_near(bench.share(0), 0.25, 0.1);
+}
+
+#[test]
+fn a_flow_that_was_away_for_a_round_waits_for_no_other_unless_hosts_compete() {
+    let worst_ms = |host| {
+        let mut bench = Bench::new(Config::default());
+        (1..5).for_each(|id| bench.start(id, Window(2)).host = host * (id % 2));
+        // Too fast for the lane of sparse flows, and too slow for its fair share.
+        bench.start(0, Clocked(5));
+        bench.run(5000);
+        bench.run(1000);
+        bench.record(0).worst_ms
+    };
+    assert!(worst_ms(0) < 0.5 && worst_ms(1) > 2.0);
+}
+
+#[test]
+fn flows_that_are_often_away_leave_a_download_its_share() {
+    for (flows, period_ms) in [(1, 1), (3, 1), (4, 2), (8, 4), (30, 15)] {
+        let mut bench = Bench::new(Config::default());
+        bench.start(0, Window(1));
+        for id in 1..=flows {
+            bench.start(id, Clocked(period_ms));
+            bench.run(1);
+        }
+        bench.run(2000);
+        bench.run(2000);
+        let fair = 1.0 / f64::from(flows + 1);
+        assert!(bench.share(0) > 0.95 * fair, "{flows}: {}", bench.share(0));
+    }
 }
 
 /// The part of a download's packets that leave right after another of its own.
