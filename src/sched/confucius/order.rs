@@ -217,18 +217,22 @@ impl<M: Memory> Order<M> {
         let mut newcomer = None;
         if class == Class::New && self.has_sparse_flows() {
             self.new_turns = (self.new_turns + 1) % NEW_TURNS;
-            let lanes = match self.new_turns {
-                0 => [Lane::NewLarge, Lane::NewSmall],
-                _ => [Lane::NewSmall, Lane::NewLarge],
-            };
-            newcomer = lanes
-                .into_iter()
-                .find_map(|lane| self.lists.first_in_lane(lane));
+            newcomer = self.next_newcomer();
             if newcomer.is_some() && self.new_turns != NEW_TURNS / 2 {
                 return newcomer;
             }
         }
         self.lists.first_on_wheel(class).or(newcomer)
+    }
+
+    /// The next of Q_new's sparse flows.
+    #[inline(never)]
+    fn next_newcomer(&self) -> Option<FlowId> {
+        let first = |lane| self.lists.first_in_lane(lane);
+        match self.new_turns {
+            0 => first(Lane::NewLarge).or_else(|| first(Lane::NewSmall)),
+            _ => first(Lane::NewSmall).or_else(|| first(Lane::NewLarge)),
+        }
     }
 
     /// Holds back a flow that waits nowhere yet.
