@@ -20,6 +20,9 @@ use crate::sched::time::Ticks;
 /// or a slow link, leaves in any queue.
 const SHALLOW_PACKETS: u32 = 2;
 
+/// A flow has the link to itself if others take under this fraction of it.
+const LONE_PART: u32 = 4;
+
 /// Whether a flow is a scalable sender's.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Scalable {
@@ -55,10 +58,16 @@ impl State {
         packet: &mut P,
         delay: Ticks,
     ) -> bool {
-        let mut least = SHALLOW_PACKETS;
         if turn == Turn::Alone {
-            (flow.scalable, least) = (Scalable::InTurn, LONE_PACKETS);
+            flow.scalable = Scalable::InTurn;
         }
+        // Judged by its rate, since a rival's queue is often empty for a moment.
+        let is_lone = flow.rate >= self.load.bytes - self.load.bytes / LONE_PART;
+        let least = if is_lone {
+            LONE_PACKETS
+        } else {
+            SHALLOW_PACKETS
+        };
         let is_ahead = flow.scalable == Scalable::Ahead;
         let behind = flow.held.packets + u32::from(is_ahead);
         let is_long = delay > self.timing.shallow && behind >= least;

@@ -4,7 +4,7 @@
 
 use sched::confucius::Config;
 
-use crate::bench::Sender::{Paced, Rounds, Window};
+use crate::bench::Sender::{Clocked, Paced, Rounds, Window};
 use crate::bench::{assert_near, Bench, Sender};
 
 pub const ECT_1: [u8; 2] = [0x45, 0xb9];
@@ -27,8 +27,23 @@ fn only_a_scalable_senders_shallow_queue_is_marked() {
     assert!(marks(6, &ECT_1) > 1900 && marks(6, &ECT_1_V6) > 1900);
     assert_eq!(marks(6, &ECT_0), 0);
     assert_eq!(marks(2, &ECT_1), 0);
-    // With the link to itself, a flow keeps three packets.
-    assert!(marks(3, &ECT_1) == 0 && marks(4, &ECT_1) > 1900);
+}
+
+#[test]
+fn only_a_flow_that_has_the_link_to_itself_keeps_three_packets() {
+    let marks = |window, rival| {
+        let mut bench = Bench::new(Config::default());
+        bench.start(1, rival);
+        let flow = bench.start(0, Window(window));
+        (flow.ect, flow.header) = (true, &ECT_1);
+        bench.run(2000);
+        bench.run(1000);
+        bench.record(0).marks
+    };
+    assert_eq!(marks(3, Clocked(50)), 0);
+    assert!(marks(4, Clocked(50)) > 1900);
+    // This rival's queue is empty half of the time.
+    assert!(marks(3, Clocked(1)) > 500);
 }
 
 #[test]
