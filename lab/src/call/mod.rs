@@ -51,6 +51,8 @@ pub struct Config {
     pub max_rate: f64,
     /// The largest packet.
     pub packet_size: u32,
+    /// Whether every packet is that large. Frames are then padded, and there is no audio.
+    pub equal_packets: bool,
     /// Seeds the variation in frame size.
     pub seed: u64,
     pub quiet: Option<Quiet>,
@@ -71,6 +73,7 @@ impl Config {
             start_rate: start_rate.min(max_rate).max(MIN_RATE),
             max_rate: max_rate.max(MIN_RATE),
             packet_size: 1228,
+            equal_packets: false,
             seed,
             quiet: None,
         }

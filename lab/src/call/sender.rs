@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{
-    Config, Controller, Encoder, Feedback, Frame, Outcome, PACING_TICK, Packet, Payload, Probe,
+    Config, Controller, Encoder, FRAME_INTERVAL, Feedback, Frame, Outcome, PACING_TICK, Packet, Payload, Probe,
     Quiet, Sent,
 };
 
@@ -105,7 +105,7 @@ impl Sender {
             Some(_) => self.poll_probe(now),
             None => self.poll_pacer(now),
         };
-        if video.is_some() || now < self.next_audio {
+        if video.is_some() || now < self.next_audio || self.config.equal_packets {
             return video;
         }
         self.next_audio = match self.quiet_at(now) {
@@ -167,14 +167,19 @@ impl Sender {
             self.first_wanted = self.captured.len() as u32;
         }
         let at = self.encoder.next_capture();
-        let rate = self.target_rate() - AUDIO_RATE;
+        // The encoder leaves room for the audio, or for half a packet of padding.
+        let rate = self.target_rate()
+            - match self.config.equal_packets {
+                true => f64::from(self.config.packet_size) * 4.0 / FRAME_INTERVAL.as_secs_f64(),
+                false => AUDIO_RATE,
+            };
         let skip = self.controller.rates().skip;
         let Some((frame, bytes)) = self.encoder.capture(rate, self.queued, skip, key) else {
             return;
         };
         self.captured.push(at);
         let count = bytes.div_ceil(self.config.packet_size);
-        let size = bytes / count;
+        let size = self.padded(bytes / count);
         self.queued += u64::from(size * count);
         self.fresh.extend((0..count).map(|index| Piece {
             payload: Payload::Video {
@@ -185,6 +190,13 @@ impl Sender {
             },
             size,
         }));
+    }
+
+    fn padded(&self, size: u32) -> u32 {
+        match self.config.equal_packets {
+            true => self.config.packet_size,
+            false => size.min(self.config.packet_size),
+        }
     }
 
     fn take_piece(&mut self) -> Option<Piece> {
@@ -203,7 +215,7 @@ impl Sender {
         let probe = probing.probe;
         let piece = self.take_piece().unwrap_or(Piece {
             payload: Payload::Padding,
-            size: (probe.min_bytes / probe.min_packets).clamp(200, self.config.packet_size),
+            size: self.padded((probe.min_bytes / probe.min_packets).max(200)),
         });
         probing.bytes += piece.size;
         probing.packets += 1;

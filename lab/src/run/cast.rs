@@ -103,6 +103,7 @@ pub fn cast(
         let first = if fixed { most } else { START_SHARE * share };
         let mut config = Config::new(first, most.min(MAX_CALL_RATE), random.u64(..));
         config.packet_size = config.packet_size.min(world.layout().inner_mtu());
+        config.equal_packets = call.sizes == setup::Sizes::Equal;
         // Cameras are not in step with each other.
         let begin = Duration::from_micros(random.u64(..33_000));
         let picture = begin + call.lead.map_or(Duration::ZERO, |lead| start - lead.0);

@@ -184,6 +184,7 @@ traffic!(Call {
     controller: Controller = Controller::Gcc,
     cap: Rate = Rate::Unlimited,
     count: u32 = 1,
+    sizes: Sizes = Sizes::Varying,
     /// The name of a capture, which is then sent in place of a controller's frames.
     capture: Option<String> = None,
     /// Its picture starts so long before the load. By default, at the start of the run.
@@ -260,6 +261,14 @@ pub enum Controller {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Sizes {
+    /// Each frame is cut into packets of a size of its own.
+    Varying,
+    Equal,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Sender {
     QuicCubic,
@@ -297,10 +306,14 @@ impl Call {
             self.capture.is_none() || (self.controller, self.cap) == (Gcc, Rate::Unlimited),
             "a capture is sent as it is, so call.capture excludes controller and cap"
         );
+        let is_ours = self.capture.is_none() && matches!(self.controller, Gcc | Copa | Fixed);
         ensure!(
-            self.quiet.is_none()
-                || self.capture.is_none() && matches!(self.controller, Gcc | Copa | Fixed),
+            self.quiet.is_none() || is_ours,
             "call.quiet needs the controller gcc, copa or fixed"
+        );
+        ensure!(
+            self.sizes == Sizes::Varying || (is_ours && self.quiet.is_none()),
+            "equal call.sizes need the controller gcc, copa or fixed, and exclude call.quiet"
         );
         ensure!(
             self.quiet.is_none() || self.lead.is_some(),
