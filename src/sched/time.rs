@@ -26,7 +26,7 @@ pub struct Time(pub u32);
 
 impl Time {
     /// The moment at which the monotonic clock reads `ns`.
-    pub fn at(ns: u64) -> Self {
+    pub const fn at(ns: u64) -> Self {
         Self((ns >> 10) as u32)
     }
 

@@ -102,11 +102,11 @@ pub(super) enum Phase {
     Below,
     Above,
     Signalling,
-    /// A call's whole queue is being dropped.
-    Flushing,
 }
 
+/// Packed, it leaves its flow two more bytes.
 #[derive(Default)]
+#[repr(C, packed(2))]
 pub(super) struct Codel {
     due: Time,
     /// Signals in this spell.
@@ -120,7 +120,7 @@ impl Codel {
         // `due` is never more than an interval away, unless the clock has leapt.
         let is_early = self.due.since(now).wrapping_sub(1) < timing.interval;
         !is_early
-            || matches!(phase, Phase::Below | Phase::Flushing)
+            || phase == Phase::Below
             || (phase == Phase::Signalling && delay > timing.overload)
     }
 
@@ -153,7 +153,6 @@ impl Codel {
                 Verdict::Pass
             }
             Phase::Signalling if delay > timing.overload => return Verdict::Drop,
-            Phase::Flushing => return Verdict::Drop,
             _ => {
                 if *phase == Phase::Above || now.since(self.due) >= timing.interval {
                     self.due = now;

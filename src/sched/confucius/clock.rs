@@ -14,22 +14,32 @@ pub(super) const EPOCHS_PER_SECOND: u32 = 10;
 /// The count starts here, so that a flow with no history looks long idle.
 const FIRST_EPOCH: u32 = 1000;
 
+/// A rate after one more epoch, in which there were so many `bytes`. It moves a quarter of the way.
+pub(super) fn smoothed(rate: u32, bytes: u32) -> u32 {
+    const SMOOTHING: u32 = 4;
+    rate - rate.div_ceil(SMOOTHING) + bytes / SMOOTHING
+}
+
 /// What the link did in an epoch.
 #[derive(Clone, Copy)]
 pub(super) struct Load {
     pub bytes: u32,
     /// Whether at some moment no flow waited.
     pub ran_dry: bool,
-    /// Whether at some moment only calls did, and nothing else had a standing queue.
-    pub had_room: bool,
+    /// Whether full packets of an unprotected flow had to queue or were held back, or other schedulers were busy.
+    pub was_contested: bool,
 }
 
 impl Load {
     pub(super) const IDLE: Self = Self {
         bytes: 0,
         ran_dry: true,
-        had_room: true,
+        was_contested: false,
     };
+
+    pub(super) fn had_room(&self) -> bool {
+        self.ran_dry && !self.was_contested
+    }
 }
 
 pub(super) struct Clock {

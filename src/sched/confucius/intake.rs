@@ -116,6 +116,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             may_be_handshake = self.wake(id, found, now_ns) && self.guard.may_be_handshake(size);
             flow = invariant!(self.flows.get_mut(id));
         }
+        if rivals == 0 {
+            flow.pauses.end(Time::at(now_ns), flow.rate);
+        }
         flow.rank = self.backlogs.add(id);
         if let Some(seat) = flow.guard.seat() {
             self.guard.reserve.set_waiting(seat, true);

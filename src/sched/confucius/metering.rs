@@ -5,8 +5,8 @@
 
 use super::config::Config;
 use super::flows::Place;
-use super::guard::params::{CALL_POLL, LARGEST_ACK};
-use super::guard::{Handshake, Sender, Transport};
+use super::guard::params::{CALL_POLL, LARGEST_ACK, LEAST_FULL};
+use super::guard::{CrowdId, Handshake, Sender, Transport};
 use super::order::Turn;
 use super::scheduler::Scheduler;
 use super::FlowId;
@@ -14,7 +14,7 @@ use crate::sched::arith::count;
 use crate::sched::packet::{Memory, Packet, Queue};
 use crate::sched::time::{Ticks, Time};
 
-/// The most handshakes that are let go in one dequeue.
+/// The most handshakes of one host that are let go in one dequeue.
 const MAX_RELEASES: usize = 4;
 
 impl<P: Packet, M: Memory> Scheduler<P, M> {
@@ -46,11 +46,14 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         if handshake.is_some() && self.guard.ingress.is_on {
             let ingress = &mut self.guard.ingress;
-            if self.order.on_hold > 0 || ingress.handshake_wait(now, 0, 1) > 0 {
+            ingress.attribute(&mut flow.expected, || {
+                self.state.true_hosts::<P>(&flow.queue)[1]
+            });
+            let is_first = self.order.first_on_hold(flow.expected.crowd()).is_none();
+            if !is_first || ingress.release(now, &mut flow.expected, 0, 1) > 0 {
                 count(&mut self.guard.counters.held_handshakes);
                 return self.order.hold(id, flow);
             }
-            ingress.release(now, &mut flow.expected);
         }
         if rivals > 0 {
             self.enlist(id, rivals);
@@ -65,12 +68,17 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let neighbours = &mut self.state.neighbours;
         let count = neighbours.link_count(self.order.served);
         neighbours.note_withheld(self.guard.ingress.shortfall(now, count));
-        let mut wait = self.release_handshakes(now);
+        let mut wait = Ticks::MAX;
+        for crowd in self.order.crowds() {
+            wait = wait.min(self.release_handshakes(now, crowd));
+        }
         let rivals = self.backlogs.rivals()?;
-        let next = match self.guard.ingress.data_wait(now) {
+        let data_wait = self.guard.ingress.data_wait(now);
+        self.state.counting.was_contested |= data_wait > 0;
+        let next = match data_wait {
             _ if self.order.on_hold == self.backlogs.flows() => None,
             0 => self.choose_out_of_line(now, rivals),
-            data_wait => {
+            _ => {
                 wait = wait.min(data_wait);
                 self.choose_harmless(now, rivals)
             }
@@ -92,9 +100,13 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 _ if flow.occupancy.was_signalled() => Sender::Steady,
                 _ => Sender::SlowStart,
             };
-            self.guard
-                .ingress
-                .sent(now, size, &mut flow.expected, sender);
+            let ingress = &mut self.guard.ingress;
+            if size >= LEAST_FULL {
+                ingress.attribute(&mut flow.expected, || {
+                    self.state.true_hosts::<P>(&flow.queue)[1]
+                });
+            }
+            ingress.sent(now, size, &mut flow.expected, sender);
         }
         Some((id, turn))
     }
@@ -116,19 +128,18 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
     }
 
-    /// Lets the handshakes go whose time has come, and returns how long the next must wait.
-    fn release_handshakes(&mut self, now: Time) -> Ticks {
+    /// Lets those of a host's handshakes go whose time has come, and returns how long the next must wait.
+    fn release_handshakes(&mut self, now: Time, crowd: CrowdId) -> Ticks {
         for _ in 0..MAX_RELEASES {
-            let Some(id) = self.order.first_on_hold() else {
+            let Some((id, held)) = self.order.first_on_hold(crowd) else {
                 return Ticks::MAX;
             };
             let flow = invariant!(self.flows.get_mut(id));
             let waited = invariant!(flow.waited::<P>(now));
-            let wait = (self.guard.ingress).handshake_wait(now, waited, self.order.on_hold);
-            if wait > 0 {
+            if let wait @ 1.. = (self.guard.ingress).release(now, &mut flow.expected, waited, held)
+            {
                 return wait;
             }
-            self.guard.ingress.release(now, &mut flow.expected);
             self.enlist(id, invariant!(self.backlogs.rivals()).max(1));
         }
         1

@@ -17,8 +17,8 @@ pub(super) struct Neighbours {
     withheld: u32,
     /// The bytes per second of their calls.
     pub calls: u64,
-    /// Whether our next packet goes ahead of theirs as a call's.
-    passed: bool,
+    /// Whether theirs wait behind our next packet, if that is a call's.
+    waiting: bool,
 }
 
 impl Neighbours {
@@ -37,8 +37,8 @@ impl Neighbours {
         self.served.wrapping_sub(counted)
     }
 
-    pub fn take_passed(&mut self) -> bool {
-        core::mem::take(&mut self.passed)
+    pub fn take_waiting(&mut self) -> bool {
+        core::mem::take(&mut self.waiting)
     }
 }
 
@@ -55,8 +55,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         self.guard.ingress.is_on && core::mem::take(&mut self.guard.ingress.was_final)
     }
 
-    /// Whether a protected flow waits that is within its part of the reserve. If so, its next
-    /// packet is taken to go ahead of other schedulers', and is paid for. A flow that is only on
+    /// Whether a protected flow waits that is within its part of the reserve. Other schedulers
+    /// are taken to wait too, so its next packet is paid for, in turn or not. A flow that is only on
     /// trial counts if `trials_too`.
     #[inline(never)]
     pub fn has_call_waiting(&mut self, now_ns: u64, trials_too: bool) -> bool {
@@ -64,12 +64,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             return false;
         }
         self.tick(now_ns);
-        let neighbours = &mut self.state.neighbours;
-        let count = neighbours.link_count(self.order.served);
-        neighbours.passed = (self.guard.reserve.next_funded(count))
+        self.state.neighbours.waiting = true;
+        self.next_funded()
             .and_then(|id| self.flows.get(id))
-            .is_some_and(|flow| trials_too || flow.guard.is_call());
-        neighbours.passed
+            .is_some_and(|flow| trials_too || flow.guard.is_call())
     }
 
     /// Notes bytes that another scheduler has sent on the same link.

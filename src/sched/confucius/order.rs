@@ -17,7 +17,8 @@ use super::classes::Class;
 use super::config::FlowMode;
 use super::flows::hosts::{Hosts, ONE};
 use super::flows::{Flow, Place, Start};
-use super::guard::Grant;
+use super::guard::params::CROWDS;
+use super::guard::{CrowdId, Grant};
 use super::l4s::Scalable;
 use super::FlowId;
 use crate::sched::packet::{Memory, Packet, Queue};
@@ -85,8 +86,9 @@ pub(super) struct Order<M: Memory> {
     dwrr: Dwrr,
     pub hosts: Hosts<M>,
     pub ages: Ages,
-    /// The number of flows whose handshake is held back.
+    /// The number of flows whose handshake is held back, in all and for each host.
     pub on_hold: u32,
+    crowds: [u16; CROWDS],
     pub mode: FlowMode,
     /// All bytes sent.
     pub served: u32,
@@ -121,6 +123,7 @@ impl<M: Memory> Order<M> {
             hosts,
             ages: Ages::new(),
             on_hold: 0,
+            crowds: [0; CROWDS],
             mode: FlowMode::Flows,
             served: 0,
             out_of_turn: 0,
@@ -239,7 +242,8 @@ impl<M: Memory> Order<M> {
     pub(super) fn hold<Q>(&mut self, id: FlowId, flow: &mut Flow<Q>) {
         flow.place = Place::OnHold;
         self.on_hold += 1;
-        self.lists.join_lane(Lane::OnHold, id);
+        self.crowds[usize::from(flow.expected.crowd())] += 1;
+        self.lists.join_line(flow.expected.crowd(), id);
     }
 
     /// The first sparse flow with a small packet, whatever Q_new owes.
@@ -248,8 +252,15 @@ impl<M: Memory> Order<M> {
             .or_else(|| self.lists.first_in_lane(Lane::NewSmall))
     }
 
-    pub(super) fn first_on_hold(&self) -> Option<FlowId> {
-        self.lists.first_in_lane(Lane::OnHold)
+    /// The hosts that have handshakes held back.
+    pub(super) fn crowds(&self) -> impl Iterator<Item = CrowdId> + use<M> {
+        self.lists.lines()
+    }
+
+    /// The first of a host's held handshakes, and how many they are.
+    pub(super) fn first_on_hold(&self, crowd: CrowdId) -> Option<(FlowId, u32)> {
+        let held = self.crowds[usize::from(crowd) % CROWDS];
+        Some((self.lists.first_in_line(crowd)?, held.into()))
     }
 
     /// Moves a flow that waits in Q_new to the youngest cohort.
@@ -494,7 +505,10 @@ impl<M: Memory> Order<M> {
         }
         self.lists.remove(id);
         if matches!(place, Place::Express | Place::OnHold) {
-            self.on_hold -= u32::from(place == Place::OnHold);
+            if place == Place::OnHold {
+                self.on_hold -= 1;
+                self.crowds[usize::from(flow.expected.crowd())] -= 1;
+            }
             return;
         }
         if place == Place::Wheel {

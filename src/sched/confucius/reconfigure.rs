@@ -84,7 +84,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 classifier: Default::default(),
                 load: Load::IDLE,
                 counting: Load::IDLE,
-                others_queued: false,
                 crowd: Default::default(),
                 neighbours: Default::default(),
                 meters: Default::default(),

@@ -5,7 +5,7 @@
 
 use super::aqm::{self, Phase, Verdict, LONE_PACKETS};
 use super::flows::Flow;
-use super::guard::params::{CALL_PATIENCE, HELD_DELAY};
+use super::guard::params::HELD_DELAY;
 use super::guard::{Guard, Ingress};
 use super::scheduler::State;
 use crate::sched::arith::count;
@@ -38,26 +38,20 @@ impl State {
     fn tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, scene: Scene<'_>) -> bool {
         let spared = (self.timing).spared_queue(self.age_if_young(flow), delay, scene.quantum);
         spared.is_some_and(|bytes| flow.held.bytes <= bytes)
-            || ((scene.guard.ingress.is_on || flow.guard.is_protected())
+            || ((scene.guard.ingress.is_on || flow.guard.may_be_sensitive())
                 && self.guard_tolerates(flow, delay, scene.guard))
             || (self.held.packets <= LONE_PACKETS && self.held.packets == flow.held.packets)
             || !self.config.aqm
     }
 
-    /// The same for a flow that the guard holds back or protects. Its queue is our doing, or its own
-    /// congestion control's business.
+    /// The same for a flow whose queue may be the guard's doing.
     #[cold]
     #[inline(never)]
     fn guard_tolerates<Q>(&self, flow: &Flow<Q>, delay: Ticks, guard: &Guard) -> bool {
         let spared = || Ingress::spared_queue(self.age_if_young(flow));
-        let patience = match flow.guard.is_call() {
-            _ if flow.phase == Phase::Flushing => return false,
-            true => self.timing.overload.max(CALL_PATIENCE),
-            false => self.timing.overload,
-        };
-        // Held back, a transfer is too slow to end its trial, and would grow a queue of seconds.
-        (guard.ingress.is_on && delay < HELD_DELAY && flow.held.bytes <= spared())
-            || (guard.shelters(&flow.guard) && delay < patience)
+        let is_metered = guard.ingress.is_on && !guard.shelters(&flow.guard);
+        (is_metered && delay < HELD_DELAY && flow.held.bytes <= spared())
+            || delay < guard.patience(&flow.guard, self.timing.target)
     }
 
     /// Whether CoDel must judge a packet that has waited past the target. A flow's last packet is
@@ -90,9 +84,10 @@ impl State {
         drop: &mut dyn FnMut(P, DropReason),
     ) -> P {
         let mut delay = now.since(packet.note().arrival);
-        // A web object would only finish later for an early signal.
+        // A web object would only finish later for an early signal, and a frame is no standing queue.
         let is_object = aqm::may_be_object(self.age_if_young(flow));
-        let is_early = !is_object && self.crowd.is_leader(flow.rate);
+        let is_early =
+            !is_object && !flow.guard.may_be_sensitive() && self.crowd.is_leader(flow.rate);
         let rivals = match is_early {
             true => flow.share.equals(scene.rivals),
             false => 0,
@@ -102,11 +97,6 @@ impl State {
             let verdict = (flow.codel).judge(&mut flow.phase, now, delay, timing, crowd, rivals);
             if verdict == Verdict::Pass {
                 break;
-            }
-            // Trimmed, a call would stay a second late and lose a part of every frame. Emptied, it
-            // begins again from one key frame.
-            if verdict == Verdict::Drop && flow.guard.is_datagram_call() {
-                flow.phase = Phase::Flushing;
             }
             self.crowd.signalled = now;
             flow.occupancy.note_signal();

@@ -8,7 +8,7 @@ use super::clock::{Load, EPOCHS_PER_SECOND};
 use super::flows::{Flow, Place, Ports};
 use super::guard::{Facts, Guard, GuardState, Transport};
 use super::l4s::{is_scalable, Scalable};
-use super::scheduler::Scheduler;
+use super::scheduler::{Scheduler, State};
 use super::FlowId;
 use crate::sched::arith::{count, div64, saturate};
 use crate::sched::packet::{Memory, Packet, Queue};
@@ -44,7 +44,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     }
 
     fn end_epochs(&mut self, epochs: u32) {
-        self.note_room();
         let (epoch, state) = (self.state.clock.epoch, &mut self.state);
         state.crowd.end_epoch();
         state.census.expire(epoch, epochs);
@@ -53,20 +52,20 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let count = state.neighbours.link_count(self.order.served);
         let bytes = count.wrapping_sub(state.counting.bytes);
         let others = state.neighbours.end_epoch();
-        let is_ours = others <= bytes / NEIGHBOURS_PART;
-        let others_queued = core::mem::take(&mut state.others_queued);
         state.load = Load {
             bytes: bytes / epochs.max(1),
             ran_dry: state.counting.ran_dry,
-            had_room: state.counting.had_room && is_ours && !others_queued,
+            was_contested: state.counting.was_contested || others > bytes / NEIGHBOURS_PART,
         };
         (self.order).end_epoch(state.load.bytes, self.backlogs.flows());
         state.counting = Load {
             bytes: count,
             ran_dry: state.held.packets == 0,
-            had_room: false,
+            was_contested: false,
         };
 
+        let shaped = saturate(div64(state.config.rate, EPOCHS_PER_SECOND.into()));
+        self.guard.reserve.measure(&state.load, shaped);
         self.guard.end_epochs(epochs, count);
         let (flows, table) = (&mut self.flows, &mut self.table);
         let stays = |_, id: FlowId, is_absent: bool| {
@@ -78,8 +77,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         };
         self.guard.reserve.retain(stays, epoch);
         if state.config.ingress {
-            let capacity = div64(state.config.rate, EPOCHS_PER_SECOND.into());
-            self.guard.ingress.end_epoch(saturate(capacity), others);
+            self.guard.ingress.end_epoch(shaped, others, epoch);
         }
         self.follow_calls();
     }
@@ -104,18 +102,26 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
 
     /// Has the guard judge a flow, `epochs` after it last did.
     fn judge(&mut self, id: FlowId, epochs: u32, now: Time) {
-        let hosts = self.host_hashes(id);
         let (flow, state) = (invariant!(self.flows.get_mut(id)), &self.state);
         let facts = Facts {
             id,
-            hosts,
             epochs,
             age: state.clock.epoch.wrapping_sub(flow.born),
             rate: flow.rate,
             waited: invariant!(flow.waited::<P>(now)),
+            signalled: flow.occupancy.was_signalled(),
+            is_pressing: flow.occupancy.was_signalled_within(EPOCHS_PER_SECOND),
+            paused: flow.pauses.close(),
             may_protect: state.config.guard,
         };
-        let evicted = (self.guard).judge(&mut flow.guard, &facts, &state.load, state.clock.epoch);
+        let hosts = || state.true_hosts::<P>(&flow.queue);
+        let evicted = (self.guard).judge(
+            &mut flow.guard,
+            &facts,
+            hosts,
+            &state.load,
+            state.clock.epoch,
+        );
         if state.config.ingress && !self.guard.ingress.is_on {
             self.follow_calls();
         }
@@ -193,7 +199,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
     }
 
     /// The hashes of the source and destination of a named flow that holds packets.
-    #[inline(never)]
     fn host_hashes(&self, id: FlowId) -> [u32; 2] {
         let (ends, hasher) = (invariant!(self.addresses.get(id)), &self.state.hasher);
         match invariant!(invariant!(self.flows.get(id)).queue.front()).host() {
@@ -225,5 +230,26 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         self.order.leave_out_of_line(id, flow);
         change(flow);
         self.enlist(id, rivals);
+    }
+}
+
+impl State {
+    /// The hashes by which the guard tells a flow's source and destination from others. It looks
+    /// behind address translation with or without `nat`. The host at home may be in either pair of
+    /// addresses, depending on which side of the router we are, so both count.
+    #[inline(never)]
+    pub(super) fn true_hosts<P: Packet>(&self, queue: &P::Queue) -> [u32; 2] {
+        let packet = invariant!(queue.front());
+        if let chosen @ 1.. = packet.host() {
+            return [self.hasher.rekey(chosen.into()); 2];
+        }
+        let mut hashes = [0u32; 2];
+        for nat in [false, true] {
+            let ends = packet.endpoints(nat);
+            for (hash, address) in hashes.iter_mut().zip([ends.src, ends.dst]) {
+                *hash = hash.rotate_left(1) ^ self.hasher.host(address);
+            }
+        }
+        hashes
     }
 }

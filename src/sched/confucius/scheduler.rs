@@ -58,8 +58,6 @@ pub(super) struct State {
     pub load: Load,
     /// This epoch's so far; `bytes` is the link's count when it began.
     pub counting: Load,
-    /// Whether full packets of a flow that is not a call have had to queue in this epoch.
-    pub others_queued: bool,
     pub neighbours: Neighbours,
     pub meters: [Meter; 4],
     pub counters: Counters,
@@ -111,7 +109,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
                 rivals,
                 guard: &self.guard,
             };
-            state.others_queued |= flow.guard.may_be_transfer();
+            state.counting.was_contested |=
+                flow.guard.arrivals.is_full() && !flow.guard.is_protected();
             if state.needs_verdict(flow, now, delay, scene()) {
                 packet = state.restrain(flow, packet, now, scene(), &mut { drop });
                 delay = now.since(packet.note().arrival);
@@ -123,7 +122,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         flow.sent = flow.sent.wrapping_add(size);
         order.count_sent(size);
         if let Some(seat) = flow.guard.seat() {
-            let others_wait = state.neighbours.take_passed() || turn != Turn::Alone;
+            let others_wait = state.neighbours.take_waiting() || turn != Turn::Alone;
             let contended = others_wait.then(|| state.neighbours.link_count(order.served));
             let epoch = state.clock.epoch;
             (self.guard).sent(seat, (size, delay), turn.grant(), contended, epoch);
@@ -138,6 +137,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         };
         order.charge(flow, (class, turn), size, rivals);
         let Some(next) = flow.queue.front() else {
+            flow.pauses.begin(packet.note().arrival);
             match INLINE {
                 true => self.retire(id),
                 false => self.retire_out_of_line(id),
@@ -195,15 +195,24 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         now: Time,
         skip_transfers: bool,
     ) -> Option<(FlowId, Turn)> {
+        let funded = self.next_funded();
         let is_skipped = |flow: &Flow<_>| skip_transfers && flow.guard.may_be_transfer();
         let flow = |id: FlowId| self.flows.get(id).filter(|flow| !is_skipped(flow));
         let waited = |id| flow(id)?.waited::<P>(now);
         let reserve = &mut self.guard.reserve;
-        let funded = reserve.next_funded(self.state.neighbours.link_count(self.order.served));
         match funded.filter(|&id| flow(id).is_some()) {
             Some(id) => Some((id, Turn::Credit)),
             None => Some((reserve.next_late(now, waited)?, Turn::Handover)),
         }
+    }
+
+    /// The protected flow that is next within the reserve.
+    #[inline(never)]
+    pub(super) fn next_funded(&mut self) -> Option<FlowId> {
+        let (flows, order) = (&self.flows, &self.order);
+        let is_alone = |flow: &Flow<_>| order.hosts.is_alone(&flow.share, order.mode);
+        let count = self.state.neighbours.link_count(order.served);
+        (self.guard.reserve).next_funded(count, |id| flows.get(id).is_some_and(is_alone))
     }
 
     /// Takes a flow's first packet out of turn, and charges nobody for it.
@@ -242,17 +251,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         }
         self.backlogs.remove(flow.rank, &mut self.flows);
         if self.state.held.packets == 0 {
-            (self.state.counting.ran_dry, self.state.counting.had_room) = (true, true);
+            self.state.counting.ran_dry = true;
             self.order.rest();
-        } else if !self.guard.reserve.is_idle() {
-            self.note_room();
         }
-    }
-
-    /// Notes that the link has room, if only calls wait.
-    #[inline(never)]
-    pub(super) fn note_room(&mut self) {
-        self.state.counting.had_room |= self.backlogs.flows() == self.guard.reserve.waiting_calls();
     }
 }
 

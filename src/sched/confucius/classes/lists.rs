@@ -1,12 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The lists in which flows wait: five lanes, and a wheel for each class.
+//! The lists in which flows wait: four lanes, a wheel for each class, and on ingress a line of
+//! handshakes for each host.
 //!
 //! A wheel is a ring of lists with a hand. A flow that has been served goes back in ahead of the
 //! hand by its packet's length over its weight. That is weighted round robin by bytes, at a cost
 //! that depends on neither the number of flows nor how small their weights are.
 
 use super::Class;
+use crate::sched::arith::bits;
+use crate::sched::confucius::guard::{params::CROWDS, CrowdId};
 use crate::sched::confucius::FlowId;
 use crate::sched::packet::Memory;
 
@@ -25,15 +28,16 @@ pub enum Lane {
     Large,
     /// New flows with a large packet.
     NewLarge,
-    /// Handshakes that are held back on ingress.
-    OnHold,
 }
 
-const LANES: usize = 8;
+/// The lanes, and after them the lines.
+const FIRST_LINE: usize = 4;
+const LANES: usize = FIRST_LINE + CROWDS;
 
 // Every list is circular through a head node. The wheels' come first, then the lanes', then flows.
 const FIRST_LANE: usize = 4 * SLOTS;
 const FIRST_FLOW: usize = FIRST_LANE + LANES;
+const _: () = assert!(LANES <= 32);
 
 #[derive(Clone, Copy, Default)]
 pub struct Node {
@@ -61,7 +65,7 @@ pub struct Lists<M: Memory> {
     nodes: M::Array<Node>,
     wheels: [Wheel; 4],
     /// A bit for each lane that has flows.
-    lanes: u8,
+    lanes: u32,
 }
 
 impl<M: Memory> Lists<M> {
@@ -114,7 +118,7 @@ impl<M: Memory> Lists<M> {
                     wheel.words &= !(1 << word);
                 }
             } else {
-                self.lanes &= !(1 << (head % LANES));
+                self.lanes &= !(1 << (head % 32));
             }
         }
     }
@@ -126,7 +130,7 @@ impl<M: Memory> Lists<M> {
 
     /// Whether any flow waits in a lane from which it may be served.
     pub fn has_sparse_flows(&self) -> bool {
-        self.lanes & !(1 << Lane::OnHold as u8) != 0
+        self.lanes % (1 << FIRST_LINE) != 0
     }
 
     pub fn first_in_lane(&self, lane: Lane) -> Option<FlowId> {
@@ -134,6 +138,21 @@ impl<M: Memory> Lists<M> {
             return None;
         }
         self.first(FIRST_LANE + lane as usize)
+    }
+
+    pub fn join_line(&mut self, crowd: CrowdId, id: FlowId) {
+        let lane = FIRST_LINE + usize::from(crowd) % CROWDS;
+        self.lanes |= 1 << lane;
+        self.append(FIRST_LANE + lane, id);
+    }
+
+    /// The hosts whose lines have flows.
+    pub fn lines(&self) -> impl Iterator<Item = CrowdId> + use<M> {
+        bits(self.lanes >> FIRST_LINE).map(|crowd| crowd as CrowdId)
+    }
+
+    pub fn first_in_line(&self, crowd: CrowdId) -> Option<FlowId> {
+        self.first(FIRST_LANE + FIRST_LINE + usize::from(crowd) % CROWDS)
     }
 
     /// Puts a flow `ahead` slots before the hand, which is less than `SLOTS`.

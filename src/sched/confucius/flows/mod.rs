@@ -10,8 +10,8 @@ use super::aqm::{Codel, Phase};
 use super::classes::classify::Occupancy;
 use super::classes::lists::Mark;
 use super::classes::Class;
-use super::clock::Clock;
-use super::guard::{Expected, Record};
+use super::clock::{smoothed, Clock};
+use super::guard::{Expected, Pauses, Record};
 use super::l4s::Scalable;
 use crate::sched::flowkey::Endpoints;
 use crate::sched::packet::{Held, Packet, Queue};
@@ -23,9 +23,6 @@ pub(super) const FORGET: u32 = 10;
 
 /// A flow is young until it has sent this much since its last pause: a large web object.
 const YOUNG_BYTES: u32 = 256 << 10;
-
-/// A flow's rate moves by this fraction of the way to what it sent in the last epoch.
-const SMOOTHING: u32 = 4;
 
 /// Where a flow waits for its turn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -113,6 +110,7 @@ pub(super) struct Flow<Q> {
     pub scalable: Scalable,
     pub occupancy: Occupancy,
     pub codel: Codel,
+    pub pauses: Pauses,
     /// The link's byte count at which its last packets will have been its fair share.
     pub even_at: u32,
     /// Its position among the flows that hold packets.
@@ -201,7 +199,7 @@ impl<Q> Flow<Q> {
     pub fn close_epochs(&mut self, epoch: u32) -> u32 {
         let epochs = epoch.wrapping_sub(core::mem::replace(&mut self.reviewed, epoch));
         if let Some(latest) = self.sent.checked_div(epochs) {
-            self.rate = self.rate - self.rate.div_ceil(SMOOTHING) + latest / SMOOTHING;
+            self.rate = smoothed(self.rate, latest);
             // The first review after a pause closes the time before it.
             if self.woke && epochs > 1 {
                 self.burst = 0;

@@ -88,12 +88,15 @@ pub struct Pressure {
     pub rate: u32,
     /// Whether it wanted more than its part of the reserve, with no handover left.
     pub overdrawn: bool,
-    /// The bytes beyond which it is a flood.
-    pub flood_bytes: u32,
+    /// Whether it has shown that it keeps its queue short. Then no rate makes it bulk.
+    pub keeps_short: bool,
+    /// Whether it sent more than the whole link carried.
+    pub floods: bool,
 }
 
-/// A flow's arrivals in this epoch.
+/// A flow's arrivals in this epoch. Packed, it leaves the rest of a `Record` room in 16 bytes.
 #[derive(Default)]
+#[repr(C, packed(2))]
 pub struct Arrivals {
     pub bytes: u32,
     /// The last two sizes, the latest first. Two, so that acknowledgements that share a tunnel with
@@ -131,6 +134,15 @@ impl Arrivals {
         self.bytes > self.sizes[0].into()
     }
 
+    pub fn shows_frames(&self) -> bool {
+        self.new_sizes >= FRAMES_PER_EPOCH
+    }
+
+    /// Whether more has come than a keep-alive: several packets, or one of a new size, as in voice.
+    pub fn is_lively(&self) -> bool {
+        self.has_several() || self.new_sizes > 0
+    }
+
     /// Whether the last packet was large enough to be a full one.
     pub fn is_full(&self) -> bool {
         u32::from(self.sizes[0]) >= LEAST_FULL
@@ -143,14 +155,14 @@ impl Arrivals {
 
     /// Judges the epoch, and begins the next.
     pub fn close(&mut self, pressure: &Pressure) -> Look {
-        let bytes = core::mem::take(&mut self.bytes);
-        let new_sizes = core::mem::take(&mut self.new_sizes);
+        let (bytes, new_sizes, shows_frames) = (self.bytes, self.new_sizes, self.shows_frames());
+        (self.bytes, self.new_sizes) = (0, 0);
         // One epoch alone may hold what a stall of the sender or of its Wi-Fi has bunched up.
         let is_fast = bytes.min(pressure.rate) > MODEST_BYTES;
-        let presses = is_fast || (pressure.overdrawn && self.is_full());
-        if bytes > pressure.flood_bytes {
+        let presses = !pressure.keeps_short && (is_fast || (pressure.overdrawn && self.is_full()));
+        if pressure.floods {
             Look::Flood
-        } else if new_sizes >= FRAMES_PER_EPOCH {
+        } else if shows_frames {
             Look::Frames
         } else if (new_sizes == 0 && presses) || (pressure.waits_for_us && self.is_full()) {
             Look::Bulk

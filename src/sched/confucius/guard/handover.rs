@@ -7,6 +7,7 @@
 //! delay and ignores constant delay, so the allowance climbs, falls back, and climbs again.
 
 use super::params::*;
+use crate::sched::confucius::clock::smoothed;
 use crate::sched::time::{Ticks, Time};
 
 /// One call's handover.
@@ -18,7 +19,12 @@ pub struct Handover {
     usual: u32,
     /// Bytes that may still be sent in this epoch.
     budget: u32,
+    /// The bytes that its sender offers in an epoch, smoothed, and that rate when it last slowed down.
+    offered: u32,
+    slowed_to: u32,
     epochs_left: u8,
+    /// The epochs for which it still counts as slowing down.
+    slowing: u8,
 }
 
 impl Handover {
@@ -26,7 +32,10 @@ impl Handover {
         began: None,
         usual: 0,
         budget: 0,
+        offered: 0,
+        slowed_to: 0,
         epochs_left: 0,
+        slowing: 0,
     };
 
     /// Whether the call can get no more than its part.
@@ -46,12 +55,37 @@ impl Handover {
             self.epochs_left = (self.epochs_left + HANDOVER_EARNED).min(HANDOVER);
             self.usual = rate.max(self.usual - self.usual / USUAL_DECAY);
         } else if was_short {
+            // Chromium hardly yields until its handover ends, and needs a moment to begin.
+            if self.epochs_left == 1 {
+                self.slowing = SLOWING;
+            }
             self.epochs_left = self.epochs_left.saturating_sub(1);
         }
         if !was_short {
             self.began = None;
         }
         self.budget = if self.is_spent() { 0 } else { self.usual };
+    }
+
+    /// Notes the bytes that have `arrived` in an epoch, to tell whether the sender is giving way.
+    pub fn follow_sender(&mut self, arrived: u32, was_short: bool) {
+        self.offered = smoothed(self.offered, arrived);
+        self.slowing = self.slowing.saturating_sub(1);
+        if !was_short {
+            self.slowed_to = self.offered;
+        } else if self.offered < self.slowed_to - self.slowed_to / SLOWER_PART {
+            (self.slowed_to, self.slowing) = (self.offered, SLOWING);
+        }
+    }
+
+    /// The wait that the AQM leaves to a call which others squeeze: a long one while it is slowing
+    /// down, and otherwise only what the handover itself imposes.
+    pub fn patience(&self) -> Ticks {
+        match (self.slowing, self.epochs_left) {
+            (1.., _) => CALL_PATIENCE,
+            (0, 1..) => DEADLINE,
+            (0, 0) => 0,
+        }
     }
 
     /// Whether a packet that has waited for `delay` must go now. A `steady` call's allowance stays

@@ -6,8 +6,9 @@
 //! before we see a byte of them. But what we let through decides what is sent next: a handshake
 //! brings a first window, in slow start each packet's acknowledgement brings two more, and the end
 //! of a response may bring the next. So each counts as a promise of the link's time, and waits here
-//! while too much is promised.
+//! while too much is promised. But each host may always open connections at its own share of the link.
 
+use super::crowds::{CrowdId, Crowds};
 use super::params::*;
 use crate::sched::arith::{div64, saturate};
 use crate::sched::time::{millis, Ticks, Time};
@@ -39,6 +40,14 @@ pub struct Expected {
     possible: u16,
     /// Whether its response has been passed on whole, so that more data would be another.
     is_answered: bool,
+    /// One more than the place of its host at home, once that has been looked up.
+    crowd: u8,
+}
+
+impl Expected {
+    pub fn crowd(&self) -> CrowdId {
+        self.crowd.wrapping_sub(1) % CROWDS as u8
+    }
 }
 
 #[derive(Default)]
@@ -60,8 +69,7 @@ pub struct Ingress {
     unfollowed: Option<(Time, Time)>,
     /// Whether any response of this page has followed another.
     is_reused: bool,
-    /// When the last handshake was let go.
-    released: Time,
+    crowds: Crowds,
     /// The bytes that have arrived in this epoch, and whether any packet has had to wait.
     arrived: u32,
     has_held: bool,
@@ -83,7 +91,8 @@ impl Ingress {
     /// link. If packets waited although fewer did, then promises are not being kept, as when a
     /// torrent opens connections that carry little. They then count for less, until more arrives
     /// than should.
-    pub fn end_epoch(&mut self, capacity: u32, elsewhere: u32) {
+    pub fn end_epoch(&mut self, capacity: u32, elsewhere: u32, epoch: u32) {
+        self.crowds.begin_epoch(epoch);
         let arrived = u64::from(core::mem::take(&mut self.arrived)) + u64::from(elsewhere);
         let was_idle = arrived * 100 < u64::from(capacity) * BUSY_PERCENT;
         self.doubt = match core::mem::take(&mut self.has_held) && was_idle {
@@ -112,7 +121,8 @@ impl Ingress {
         self.promise(more);
         // A bare acknowledgement of the request is short too, but the response is still to come.
         if has_ended && size > LARGEST_ACK {
-            let refund = self.time(core::mem::take(expected).promised);
+            let refund = self.time(core::mem::take(&mut expected.promised));
+            expected.possible = 0;
             self.promised = self.promised.saturating_sub(refund);
         }
     }
@@ -139,6 +149,15 @@ impl Ingress {
     /// How much longer packets of data must wait.
     pub fn data_wait(&mut self, now: Time) -> Ticks {
         self.wait(now, DATA_AHEAD)
+    }
+
+    /// Notes that a flow's host uses the link. `host` gives its hash, which is dear.
+    #[inline(always)]
+    pub fn attribute(&mut self, expected: &mut Expected, host: impl FnOnce() -> u32) {
+        if expected.crowd == 0 {
+            expected.crowd = self.crowds.find(host()) + 1;
+        }
+        self.crowds.note_active(expected.crowd());
     }
 
     /// Notes a packet of data that is let through.
@@ -178,24 +197,31 @@ impl Ingress {
         bytes.checked_shr(halvings).unwrap_or(0)
     }
 
-    /// How much longer the first of `held` handshakes must wait, which has for `waited`.
-    pub fn handshake_wait(&mut self, now: Time, waited: Ticks, held: u32) -> Ticks {
-        // A crowd is spread over the time that is left, ahead of data. It goes faster than the link
-        // can carry only to keep the last limit.
-        let since = now.since(self.released);
-        let spread =
-            |limit: Ticks| limit.saturating_sub(waited.saturating_sub(since)) / held.max(1);
-        let pace = self.time(FIRST_WINDOW + FIRST_WINDOW / BEGUN_PART);
-        let spacing = spread(USUAL_HOLD).max(pace.min(spread(MAX_HOLD)));
-        self.wait(now, HANDSHAKE_AHEAD)
-            .min(spacing.saturating_sub(since))
-    }
-
-    /// Notes that a flow's handshake is let go.
-    pub fn release(&mut self, now: Time, expected: &mut Expected) {
-        self.released = now;
-        expected.promised = FIRST_WINDOW;
-        self.promise(FIRST_WINDOW);
+    /// Lets the first of a host's `held` handshakes go, which has `waited`, or says how much longer it must wait.
+    #[inline(never)]
+    pub fn release(
+        &mut self,
+        now: Time,
+        expected: &mut Expected,
+        waited: Ticks,
+        held: u32,
+    ) -> Ticks {
+        let since = self.crowds.since_release(expected.crowd(), now);
+        let pace = self.time((FIRST_WINDOW + FIRST_WINDOW / BEGUN_PART) * self.crowds.hosts());
+        let in_turn = (self.wait(now, HANDSHAKE_AHEAD)).min(pace.saturating_sub(since));
+        // A crowd that the link cannot carry is spread over the time that is left.
+        let spread = MAX_HOLD.saturating_sub(waited.saturating_sub(since)) / held.max(1);
+        let wait = in_turn.min(spread.saturating_sub(since));
+        if wait == 0 {
+            self.crowds.release(expected.crowd(), now);
+            // Beyond its host's share, a window counts only once it arrives, or other hosts would wait for it.
+            match in_turn {
+                0 => expected.promised = FIRST_WINDOW,
+                _ => expected.possible = FIRST_WINDOW as u16,
+            }
+            self.promise(expected.promised);
+        }
+        wait
     }
 
     /// The time until no more than `ahead` is promised.

@@ -2,19 +2,25 @@
 
 //! The guard keeps a call's packets from waiting.
 //!
-//! It finds calls by how their packets arrive (`detect`, `state`). Those that fit in a reserved
-//! part of the link go first (`reserve`), and only what exceeds it is handed over, gradually
-//! (`handover`). On ingress it also meters new connections (`ingress`). Its constants are in
-//! `params`. It knows flows only by their index, and nothing of classes.
+//! It finds calls by how their packets arrive (`detect`, `state`) and by the queue that they keep
+//! (`habit`). Those that fit in a reserved part of the link go first (`reserve`), and only what
+//! exceeds it is handed over, gradually (`handover`). On ingress it also meters new connections
+//! (`ingress`, `crowds`). Its constants are in `params`. It knows flows only by their index, and
+//! nothing of classes.
 
+mod crowds;
 mod detect;
+mod habit;
 mod handover;
 mod ingress;
 pub(super) mod params;
 mod reserve;
+mod seats;
 mod state;
 
+pub(super) use crowds::CrowdId;
 pub(super) use detect::{Handshake, Transport};
+pub(super) use habit::Pauses;
 pub(super) use ingress::{Expected, Ingress, Sender};
 pub(super) use reserve::Grant;
 pub(super) use state::State as GuardState;
@@ -24,14 +30,18 @@ use super::FlowId;
 use crate::sched::arith::count;
 use crate::sched::time::Ticks;
 use detect::{Arrivals, Look, Pressure};
+use habit::{Conduct, Habit, Queueing};
 use params::*;
-use reserve::{Claim, Reserve, SeatId};
+use reserve::{Claim, Reserve};
+use seats::SeatId;
 use state::Verdict;
 
 /// What the guard keeps with each flow.
 #[derive(Default)]
+#[repr(C, align(4))]
 pub(super) struct Record {
     pub arrivals: Arrivals,
+    habit: Habit,
     verdict: Verdict,
     /// A flow is protected exactly while it has a seat in the reserve.
     seat: Option<SeatId>,
@@ -55,9 +65,15 @@ impl Record {
         self.is_protected() && self.state() == GuardState::Call
     }
 
-    /// Whether it is a call whose sender can give up late packets, as TCP and QUIC cannot.
-    pub fn is_datagram_call(&self) -> bool {
-        self.is_call() && self.arrivals.transport == Transport::Datagrams
+    /// Whether the queue that it keeps can win it anything. TCP and QUIC must show frames first.
+    fn is_candidate(&self) -> bool {
+        self.is_protected()
+            || (self.arrivals.transport == Transport::Datagrams && self.state() != GuardState::New)
+    }
+
+    /// Whether it may be a call, for all that its queue has shown.
+    pub fn may_be_sensitive(&self) -> bool {
+        self.is_candidate() && self.habit.queueing() != Queueing::Long
     }
 
     /// Whether it sends full packets, and is no call.
@@ -69,8 +85,6 @@ impl Record {
 /// What the scheduler knows of a flow when the guard judges it.
 pub(super) struct Facts {
     pub id: FlowId,
-    /// Hashes of its source and destination.
-    pub hosts: [u32; 2],
     /// Epochs since it was last judged, and since it began.
     pub epochs: u32,
     pub age: u32,
@@ -78,6 +92,11 @@ pub(super) struct Facts {
     pub rate: u32,
     /// The wait of its oldest packet.
     pub waited: Ticks,
+    /// Whether the AQM has signalled it lately, and whether in the last second.
+    pub signalled: bool,
+    pub is_pressing: bool,
+    /// Whether its sender has paused lately.
+    pub paused: bool,
     /// Whether the guard is on.
     pub may_protect: bool,
 }
@@ -115,33 +134,21 @@ pub(super) struct Guard {
 
 impl Guard {
     /// Judges a flow that holds packets, and gives or takes its seat. Returns the flow whose seat it took, if any;
-    /// the caller must pass that one's record to `evicted`.
+    /// the caller must pass that one's record to `evicted`. `hosts` gives the hashes of its two ends.
     pub fn judge(
         &mut self,
         record: &mut Record,
         facts: &Facts,
+        hosts: impl FnOnce() -> [u32; 2],
         link: &Load,
         epoch: u32,
     ) -> Option<FlowId> {
         if record.state() == GuardState::New && !record.arrivals.has_several() {
             return None;
         }
-        let overdrawn = |seat| self.reserve.is_overdrawn(seat) && !link.had_room;
-        // A link that falls under a call does not make the call a flood.
-        let usual = record.seat.map_or(0, |seat| self.reserve.most_usual(seat));
-        let arrived = record.arrivals.bytes;
-        let look = record.arrivals.close(&Pressure {
-            waits_for_us: facts.epochs > 1 && facts.waited > STALLED && record.seat.is_none(),
-            rate: facts.rate,
-            overdrawn: record.seat.is_some_and(overdrawn),
-            flood_bytes: if link.ran_dry {
-                u32::MAX
-            } else {
-                link.bytes.max(usual)
-            },
-        });
-        let transport = record.arrivals.transport;
-        record.verdict.step(look, facts.epochs, transport);
+        let (arrived, is_lively) = (record.arrivals.bytes, record.arrivals.is_lively());
+        self.assess(record, facts, link);
+        let (queueing, transport) = (record.habit.queueing(), record.arrivals.transport);
         if !(facts.may_protect && record.state().deserves_seat()) {
             if self.unseat(record) {
                 count(&mut self.counters.protections_lost);
@@ -150,21 +157,23 @@ impl Guard {
         }
 
         let claim = Claim {
-            flow: facts.id,
-            hosts: facts.hosts.map(|hash| hash as u16),
             is_call: record.state() == GuardState::Call,
+            queueing,
             is_stream: transport == Transport::Stream,
             is_light: arrived <= LIGHT_BYTES && !record.arrivals.is_full(),
             rate: facts.rate,
+            arrived,
         };
         let mut evicted = None;
         let seat = match record.seat {
             Some(seat) => seat,
             None => {
-                let Some((seat, former)) = self.reserve.take_seat(&claim) else {
+                let hosts = || hosts().map(|hash| hash as u16);
+                let Some((seat, former)) = self.reserve.take_seat(facts.id, claim.is_call, hosts)
+                else {
                     // Were trials to queue for seats, a torrent would have the reserve in shifts.
                     if !claim.is_call && record.arrivals.is_full() {
-                        record.verdict.step(Look::Bulk, 0, transport);
+                        record.verdict.step(Look::Bulk, 0, transport, false);
                     }
                     return None;
                 };
@@ -177,13 +186,49 @@ impl Guard {
                 *record.seat.insert(seat)
             }
         };
-        self.reserve.renew(seat, &claim, epoch, link.had_room);
-        if claim.is_call || (facts.age >= LIVE_AGE && facts.epochs <= LIVE_GAP) {
+        self.reserve.renew(seat, &claim, epoch, link.had_room());
+        // Metering is for neither a trickle nor a transfer, whatever the verdict on them.
+        let is_steady = is_lively && facts.epochs == 1 && facts.age >= LIVE_AGE;
+        if is_steady && queueing != Queueing::Long {
             self.live_for = (self.live_for).max(if claim.is_call { LIVE_PAUSE } else { ABSENT });
             self.counting = self.counting.saturating_add(arrived);
             self.call_bytes = self.call_bytes.max(1);
         }
         evicted
+    }
+
+    /// Closes a flow's epoch, and renews what the guard takes it for.
+    fn assess(&self, record: &mut Record, facts: &Facts, link: &Load) {
+        let (reserve, seat) = (&self.reserve, record.seat);
+        // A link that falls under a call does not make the call a flood.
+        let usual = seat.map_or(0, |seat| reserve.most_usual(seat));
+        let floods = !link.ran_dry && record.arrivals.bytes > link.bytes.max(usual);
+        if facts.may_protect && record.is_candidate() {
+            let is_served = |seat| reserve.has_no_queue(seat, facts.waited);
+            let conduct = Conduct {
+                stood: !link.ran_dry && !seat.is_some_and(is_served),
+                floods,
+                signalled: facts.signalled,
+                is_pressing: facts.is_pressing,
+                is_framed: facts.paused || record.arrivals.shows_frames(),
+                age: facts.age,
+            };
+            // An unprotected flow would count as its own rival.
+            let was_contested = link.was_contested && (seat.is_some() || !link.ran_dry);
+            record.habit.step(&conduct, link.ran_dry, was_contested);
+        } else {
+            record.habit = Habit::default();
+        }
+        let keeps_short = record.habit.queueing() == Queueing::Short;
+        let look = record.arrivals.close(&Pressure {
+            waits_for_us: facts.epochs > 1 && facts.waited > STALLED && seat.is_none(),
+            rate: facts.rate,
+            overdrawn: seat.is_some_and(|seat| reserve.is_overdrawn(seat)) && !link.had_room(),
+            keeps_short,
+            floods,
+        });
+        let transport = record.arrivals.transport;
+        (record.verdict).step(look, facts.epochs, transport, keeps_short);
     }
 
     /// Whether ingress meters what may be a transfer on trial. A call should not have to risk it.
@@ -194,6 +239,13 @@ impl Guard {
     /// Whether a flow is protected, and not metered like a download.
     pub fn shelters(&self, record: &Record) -> bool {
         record.is_protected() && !(self.meters_trials() && record.may_be_transfer())
+    }
+
+    /// The wait that the AQM leaves to a flow, given its `target`. Protection alone earns none.
+    pub fn patience(&self, record: &Record, target: Ticks) -> Ticks {
+        let seat = record.seat.filter(|_| self.shelters(record));
+        let squeezed = seat.map_or(0, |seat| self.reserve.patience(seat));
+        squeezed.max(LENIENCE * target * u32::from(record.may_be_sensitive()))
     }
 
     /// Whether a new flow's first packet, of `size` bytes, is worth reading.

@@ -16,8 +16,8 @@ pub const TAIL_PART: u32 = 2;
 /// The tails of equal writes, as a throttled download makes, differ by up to this much: headers vary
 /// by a few bytes, and WireGuard rounds up to 16.
 pub const TAIL_SLACK: u16 = 16;
-/// Bytes in an epoch, 5.2 Mbit/s, up to which packets of one size may still be a call. Zoom's
-/// opening probe reaches 3.4 Mbit/s.
+/// Bytes in an epoch, 5.2 Mbit/s, up to which packets of one size may be a call although their flow
+/// has yet to show a short queue. Zoom's opening probe reaches 3.4 Mbit/s.
 pub const MODEST_BYTES: u32 = 64 << 10;
 /// Smaller packets are not full on any link, so voice of one size is never bulk for queueing.
 pub const LEAST_FULL: u32 = 500;
@@ -42,6 +42,24 @@ pub const BULK_PENALTY: u8 = 3;
 /// two chunks of a video.
 pub const MEMORY: u32 = 300;
 
+// The queue that a flow keeps (`habit`).
+
+/// Epochs on a link with room that show a short queue. A transfer's slow start is over sooner.
+pub const PROOF: i8 = 10;
+/// Epochs of standing queue that a call is forgiven. WebRTC's overshoots last up to 2.5 s.
+pub const OVERSHOOT: i8 = 30;
+/// Epochs before which no flow's queue counts as long. A call overshoots while it looks for its rate.
+pub const SETTLING: u32 = 40;
+/// A pause is at least this long, which is less than the tick of a call's pacer, and has room for so
+/// many bytes at the flow's rate. TCP leaves room for two packets between its pairs, or three as it grows.
+pub const LEAST_PAUSE: Ticks = millis(4);
+pub const PAUSE_BYTES: u32 = 4800;
+/// The epochs for which a pause counts. A call that is paced smoothly pauses only after a small frame.
+pub const PAUSE_MEMORY: u8 = 3;
+/// The AQM's targets that a flow may queue until its queue has proved long. A call that fills the
+/// link seldom drains it to one target between two frames.
+pub const LENIENCE: u32 = 3;
+
 // The reserve (`reserve`).
 
 /// The most flows that are protected at once. One bit of a `u32` stands for each.
@@ -51,6 +69,8 @@ pub const ABSENT: u32 = 10;
 /// The credit that a flow can save, besides a frame at its own rate. Real calls send up to 34 KB
 /// at once.
 pub const BURST: u32 = 48 << 10;
+/// What any flow can save: a packet.
+pub const LEAST_BURST: u32 = 2 << 10;
 /// A frame is about this fraction of an epoch's bytes.
 pub const FRAME_PART: u32 = 4;
 /// How far a flow's ordinary turns can put its credit below zero. Without debt it would get the
@@ -84,7 +104,11 @@ pub const USUAL_MARGIN: u32 = 2;
 pub const FLOOR: Ticks = millis(15);
 /// The delay at which they fall back. It leaves a frame time to cross a round trip of 150 ms.
 pub const CEILING: Ticks = millis(80);
-/// How long a call's packets may wait before any is dropped. Until about then its sender would
+/// A call has slowed down when its rate has fallen by this fraction, and counts as slowing for so
+/// many epochs after that. Both are a little short of one of WebRTC's steps.
+pub const SLOWER_PART: u32 = 8;
+pub const SLOWING: u8 = 15;
+/// How long such a call's packets may wait before any is dropped. Until about then its sender would
 /// resend them, which adds to its load and freezes the picture, where delay alone does neither.
 pub const CALL_PATIENCE: Ticks = millis(1000);
 /// The climb is the time that passes over this. WebRTC yields no faster to a steeper one.
@@ -95,22 +119,21 @@ pub const CLIMB_DIVISOR: u32 = 8;
 /// Epochs that a protected flow must have lived to count as a call that needs help on ingress. A
 /// DNS exchange is over sooner.
 pub const LIVE_AGE: u32 = 2;
-/// The most epochs between its packets. Voice pauses for 300 ms; keep-alives for longer.
-pub const LIVE_GAP: u32 = 3;
 /// Epochs of silence through which a flow that has shown frames still counts as one. Screen shares
 /// pause for seconds, and a page that began unmetered would be in their way when they resume.
 pub const LIVE_PAUSE: u32 = 40;
 /// What a server sends in answer to a first request: ten packets (RFC 6928).
 pub const FIRST_WINDOW: u32 = 15_000;
-/// The longest that a handshake is held, if the link can carry the first windows by then. Its
-/// client asks again after a second, of which the round trip and the provider's queue take a part.
-pub const USUAL_HOLD: Ticks = millis(750);
-/// The longest in any case. Asking again costs a packet, where a crowd that the link cannot carry
-/// would freeze the call; but clients soon begin to give up.
+/// The most hosts whose handshakes wait apart from each other.
+pub const CROWDS: usize = 16;
+/// The epochs for which a host that was sent something counts as sharing the link.
+pub const ACTIVE: u32 = 3;
+/// The longest that a handshake is held. Its client asks again after a second, which costs a packet,
+/// where a crowd that the link cannot carry would freeze the call; but clients soon begin to give up.
 pub const MAX_HOLD: Ticks = millis(3000);
 /// While a crowd's handshakes are let go, responses that have begun get this fraction as much of the
 /// link. With none, even the first of them would end only after the last had begun.
-pub const BEGUN_PART: u32 = 4;
+pub const BEGUN_PART: u32 = 2;
 /// The most that counts as promised. The provider drops what its queue cannot hold.
 pub const MAX_PROMISED: Ticks = millis(750);
 /// How much of the link's time may be promised before data waits. The provider's queue stays about

@@ -3,48 +3,30 @@
 //! The reserve: the part of the link in which protected flows go first.
 //!
 //! Each byte that the link sends, for anyone, adds its percentage to a pool of credit, so the
-//! link's rate need not be known. The pool is shared out among hosts, and then among a host's
+//! link's rate need not be known. Hosts that fit in the reserve draw on the pool first, and the
+//! others get what is left. Either way it is shared out among hosts, and then among a host's
 //! flows. A flow saves only a little, so what a small one does not use goes to the larger. A flow
 //! with credit is served out of turn, and pays for every byte that it sends while others wait.
 
+use super::habit::Queueing;
 use super::handover::Handover;
 use super::params::*;
+use super::seats::{Hosts, SeatId, Seating, Seats};
 use crate::sched::arith::bits;
+use crate::sched::confucius::clock::Load;
 use crate::sched::confucius::FlowId;
 use crate::sched::time::{Ticks, Time};
-
-/// A protected flow's place, as an index below `SEATS`.
-pub type SeatId = u8;
-
-/// A set of seats.
-#[derive(Clone, Copy, Default)]
-struct Seats(u32);
-
-impl Seats {
-    fn set(&mut self, seat: SeatId, member: bool) {
-        let bit = 1 << (seat % SEATS as u8);
-        self.0 = if member { self.0 | bit } else { self.0 & !bit };
-    }
-
-    fn has(self, seat: SeatId) -> bool {
-        self.0 & 1 << (seat % SEATS as u8) != 0
-    }
-
-    fn iter(self) -> impl Iterator<Item = SeatId> {
-        bits(self.0).map(|seat| seat as SeatId)
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct Seat {
     flow: u16,
-    /// Hashes of its source and destination.
-    hosts: [u16; 2],
     /// Its weight when credit is shared out.
     weight: u8,
     /// The epoch in which it last sent.
     seen: u32,
     credit: i32,
+    /// The most credit that it can save.
+    depth: i32,
     /// Bytes sent in an epoch, smoothed.
     rate: u32,
     handover: Handover,
@@ -63,31 +45,40 @@ impl Default for Row {
 impl Seat {
     const EMPTY: Self = Self {
         flow: 0,
-        hosts: [0; 2],
         weight: 0,
         seen: 0,
         credit: 0,
+        depth: 0,
         rate: 0,
         handover: Handover::NONE,
     };
-
-    /// The most credit that it can save.
-    fn depth(&self) -> i32 {
-        (BURST + self.rate / FRAME_PART) as i32
-    }
 }
 
 /// What the reserve needs to know of a flow at the end of an epoch.
 pub struct Claim {
-    pub flow: FlowId,
-    pub hosts: [u16; 2],
     /// Whether it has shown frames, and is not just on trial.
     pub is_call: bool,
+    pub queueing: Queueing,
     pub is_stream: bool,
     /// Whether it sent as little as voice or a game does, in small packets.
     pub is_light: bool,
-    /// Bytes sent in an epoch, smoothed.
+    /// Bytes sent in an epoch, smoothed, and those that arrived in the last.
     pub rate: u32,
+    pub arrived: u32,
+}
+
+impl Claim {
+    /// The credit that it may save. Savings are for a call's frames: in a transfer's hands they would
+    /// only keep others waiting.
+    fn depth(&self) -> i32 {
+        let rate = self.rate.min(MAX_GRANT);
+        let full = BURST + rate / FRAME_PART;
+        (match self.queueing {
+            Queueing::Long => LEAST_BURST,
+            Queueing::Unknown if !self.is_call => full.min(LEAST_BURST + rate),
+            _ => full,
+        }) as i32
+    }
 }
 
 /// Why a protected flow is served out of turn.
@@ -100,12 +91,20 @@ pub enum Grant {
 #[derive(Default)]
 pub struct Reserve {
     seats: Row,
-    taken: Seats,
+    seating: Seating,
     calls: Seats,
     streams: Seats,
     light: Seats,
+    /// Those that keep a long queue.
+    transfers: Seats,
+    /// Those, and the ones whose host wants more than the whole reserve.
+    oversized: Seats,
+    /// Those that have a handover left.
+    entitled: Seats,
     /// Those that hold packets.
     waiting: Seats,
+    /// Those that have run empty with credit to spare, in their present epoch.
+    drained: Seats,
     /// Those with credit.
     funded: Seats,
     /// Those that have run out of it, in their present epoch and in their last.
@@ -113,8 +112,6 @@ pub struct Reserve {
     was_short: Seats,
     /// The seat that was served last, so that they take turns.
     last: SeatId,
-    /// The seat that a call last tried to take from another.
-    tried: SeatId,
     pool: u32,
     /// The link's byte count when the pool was last filled.
     counted: u32,
@@ -122,6 +119,8 @@ pub struct Reserve {
     due: u32,
     /// The reserve in 256ths of the link.
     part: u32,
+    /// The bytes that the link can send in an epoch, once it has been seen full.
+    capacity: Option<u32>,
 }
 
 impl Reserve {
@@ -134,20 +133,22 @@ impl Reserve {
     }
 
     fn on_trial(&self) -> Seats {
-        Seats(self.taken.0 & !self.calls.0)
+        Seats(self.seating.taken.0 & !self.calls.0)
+    }
+
+    /// The order in which flows get credit and spend it.
+    fn tiers(&self) -> [Seats; 4] {
+        let (calls, trials, last) = (self.calls.0, self.on_trial().0, self.oversized.0);
+        [calls & !last, trials & !last, calls & last, trials & last].map(Seats)
     }
 
     pub fn set_percent(&mut self, percent: u32) {
         self.part = percent * 256 / 100;
     }
 
+    /// Whether there is a call that fits in the reserve.
     pub fn has_calls(&self) -> bool {
-        self.calls.0 != 0
-    }
-
-    /// The calls that hold packets.
-    pub fn waiting_calls(&self) -> u32 {
-        (self.waiting.0 & self.calls.0).count_ones()
+        self.calls.0 & !self.oversized.0 != 0
     }
 
     #[inline(always)]
@@ -157,11 +158,14 @@ impl Reserve {
 
     pub fn set_waiting(&mut self, seat: SeatId, waiting: bool) {
         self.waiting.set(seat, waiting);
+        if !waiting && self.funded.has(seat) {
+            self.drained.set(seat, true);
+        }
     }
 
     /// The number of protected flows.
     pub fn flows(&self) -> u32 {
-        self.taken.0.count_ones()
+        self.seating.taken.0.count_ones()
     }
 
     fn is_absent(&self, seat: SeatId, epoch: u32) -> bool {
@@ -173,9 +177,9 @@ impl Reserve {
         self.short.has(seat) || self.was_short.has(seat)
     }
 
-    /// Whether it does now, with no handover left.
+    /// Whether it has all through this epoch and in the last, with no handover left.
     pub fn is_overdrawn(&self, seat: SeatId) -> bool {
-        self.short.has(seat) && self.seen(seat).handover.is_spent()
+        Seats(self.short.0 & self.was_short.0 & !self.entitled.0 & !self.drained.0).has(seat)
     }
 
     /// The most bytes that a flow can send in an epoch without having sped up.
@@ -185,50 +189,54 @@ impl Reserve {
 
     /// Whether any flow is handing bandwidth over.
     pub fn is_handing_over(&self) -> bool {
-        self.short.0 | self.was_short.0 != 0
+        (self.short.0 | self.was_short.0) & self.entitled.0 != 0
+    }
+
+    /// Whether a flow whose oldest packet has `waited` has no standing queue of its own making.
+    pub fn has_no_queue(&self, seat: SeatId, waited: Ticks) -> bool {
+        self.drained.has(seat) || waited < self.patience(seat)
+    }
+
+    /// The wait that the AQM leaves to a flow because others squeeze it.
+    pub fn patience(&self, seat: SeatId) -> Ticks {
+        match self.is_short(seat) {
+            true => self.seen(seat).handover.patience(),
+            false => 0,
+        }
     }
 
     /// Finds a seat for a flow, and also gives the flow that had it, if any. A call may take the
-    /// seat of a flow on trial, or of a host that has many more.
-    pub fn take_seat(&mut self, claim: &Claim) -> Option<(SeatId, Option<FlowId>)> {
-        let (seat, evicted) = match Seats(!self.taken.0).iter().next() {
-            Some(seat) => (seat, None),
-            None if claim.is_call => {
-                let on_trial = self.on_trial().iter().next();
-                let seat = on_trial.or_else(|| self.seat_of_a_crowd(claim))?;
-                (seat, Some(self.seen(seat).flow.into()))
-            }
-            None => return None,
+    /// seat of a flow on trial, or of a host that has many more. Its `hosts` are dear to look up.
+    pub fn take_seat(
+        &mut self,
+        flow: FlowId,
+        is_call: bool,
+        hosts: impl FnOnce() -> Hosts,
+    ) -> Option<(SeatId, Option<FlowId>)> {
+        let free = Seats(!self.seating.taken.0).iter().next();
+        let hosts = (free.is_some() || is_call).then(hosts)?;
+        let seat = match free.or(self.on_trial().iter().next()) {
+            Some(seat) => seat,
+            None => self.seating.seat_of_a_crowd(hosts)?,
         };
+        let evicted = free.is_none().then_some(self.seen(seat).flow.into());
         self.leave_seat(seat);
-        self.taken.set(seat, true);
-        self.seat(seat).flow = claim.flow as u16;
+        let united = self.seating.united_by(hosts);
+        if self.exceeds_reserve(united) {
+            self.oversized.0 |= united.0;
+        }
+        self.seating.take(seat, hosts);
+        self.seat(seat).flow = flow as u16;
         Some((seat, evicted))
-    }
-
-    /// The next seat in turn, if its host has two more than the claimant's. One is tried at a
-    /// time, to bound the work; a crowd holds most of them, so that is enough.
-    fn seat_of_a_crowd(&mut self, claim: &Claim) -> Option<SeatId> {
-        self.tried = (self.tried + 1) % SEATS as u8;
-        let (theirs, ours) = (self.seen(self.tried).hosts, claim.hosts);
-        let seats = |hosts: [u16; 2]| {
-            let count = |end: usize| {
-                let same = |seat: &&Seat| seat.hosts[end % 2] == hosts[end % 2];
-                self.seats.0.iter().filter(same).count()
-            };
-            (0..2)
-                .filter(|&end| theirs[end] != ours[end])
-                .map(count)
-                .max()
-        };
-        (seats(theirs)? > seats(ours)? + 1).then_some(self.tried)
     }
 
     #[inline(never)]
     pub fn leave_seat(&mut self, seat: SeatId) {
         for seats in [
-            &mut self.taken,
+            &mut self.seating.taken,
             &mut self.calls,
+            &mut self.oversized,
+            &mut self.entitled,
             &mut self.waiting,
             &mut self.funded,
             &mut self.short,
@@ -239,51 +247,70 @@ impl Reserve {
         *self.seat(seat) = Seat::EMPTY;
     }
 
-    /// A flow's weight among `rivals`: a host's weight over the number of its flows, of which one
-    /// that sends less than this one counts only in part. An address that all of them share is a
-    /// server or the router, and tells no hosts apart.
-    fn weight(&self, hosts: [u16; 2], rate: u32, rivals: Seats) -> u8 {
-        let rate = rate.clamp(1, MAX_GRANT);
-        let (mut all, mut same) = (0, [0; 2]);
-        for seat in rivals.iter().map(|seat| self.seen(seat)) {
-            let part = seat.rate.clamp(1, rate);
-            all += part;
-            same[0] += part * u32::from(seat.hosts[0] == hosts[0]);
-            same[1] += part * u32::from(seat.hosts[1] == hosts[1]);
-        }
-        let own = match same {
-            [src, dst] if src == all || dst == all => src.min(dst),
-            [src, dst] => src.max(dst),
-        };
-        (HOST_WEIGHT * rate / own.max(rate).max(1)) as u8
+    /// The bytes that these seats send in an epoch, each counted up to `most`.
+    #[inline(never)]
+    fn load(&self, seats: Seats, most: u32) -> u32 {
+        let rate = |seat| self.seen(seat).rate.min(most);
+        seats.iter().map(rate).sum()
+    }
+
+    fn exceeds_reserve(&self, seats: Seats) -> bool {
+        (self.capacity).is_some_and(|bytes| self.load(seats, MAX_GRANT) > (bytes >> 8) * self.part)
     }
 
     /// Closes a seated flow's epoch.
     pub fn renew(&mut self, seat: SeatId, claim: &Claim, epoch: u32, had_room: bool) {
         let short = self.short.has(seat);
         self.short.set(seat, false);
+        self.drained.set(seat, false);
         self.was_short.set(seat, short);
         self.calls.set(seat, claim.is_call);
+        let is_transfer = claim.queueing == Queueing::Long;
+        self.transfers.set(seat, is_transfer && !claim.is_light);
         self.streams.set(seat, claim.is_stream);
         self.light.set(seat, claim.is_light);
-        let own = self.seat(seat);
-        (own.hosts, own.rate) = (claim.hosts, claim.rate.min(MAX_GRANT));
-        let tier = if claim.is_call {
+        let rate = claim.rate.clamp(1, MAX_GRANT);
+        self.seat(seat).rate = rate;
+
+        // A host's flows on trial do not count against its calls.
+        let kind = if claim.is_call {
             self.calls
         } else {
             self.on_trial()
         };
-        let weight = self.weight(claim.hosts, claim.rate, tier);
+        let host = Seats(self.seating.host_of(seat).0 & kind.0);
+        // What a squeezed host sends says nothing of what it wants.
+        let is_oversized =
+            is_transfer || (short && self.oversized.has(seat)) || self.exceeds_reserve(host);
+        self.oversized.set(seat, is_oversized);
+        // A host's weight is divided among its flows, of which a slower one counts only in part.
+        let weight = HOST_WEIGHT * rate / self.load(host, rate).max(rate);
 
         let own = self.seat(seat);
-        (own.weight, own.seen) = (weight, epoch);
+        (own.weight, own.seen, own.depth) = (weight as u8, epoch, claim.depth());
+        own.credit = own.credit.min(own.depth);
+        own.handover.follow_sender(claim.arrived, short);
         own.handover.close_epoch(claim.rate, had_room, short);
+        if is_transfer {
+            own.handover = Handover::NONE;
+        }
         if had_room {
             // By weight, or a host would have a burst for each of its flows.
-            let burst = own.depth() / HOST_WEIGHT as i32 * i32::from(weight);
-            own.credit = own.credit.max(burst);
-            self.funded.set(seat, true);
+            own.credit = (own.credit).max(own.depth / HOST_WEIGHT as i32 * weight as i32);
         }
+        let (funded, entitled) = (own.credit > 0, !own.handover.is_spent());
+        self.funded.set(seat, funded);
+        self.entitled.set(seat, entitled);
+    }
+
+    /// Learns how much the link can send in an epoch: the `shaped` bytes, or without a shaper what it
+    /// sends when it is full.
+    pub fn measure(&mut self, link: &Load, shaped: u32) {
+        self.capacity = match link.ran_dry {
+            _ if shaped > 0 => Some(shaped),
+            true => self.capacity.map(|bytes| bytes.max(link.bytes)),
+            false => Some(link.bytes),
+        };
     }
 
     /// Adds what the link has sent, up to its byte count `served`, to the pool, and shares that out.
@@ -292,7 +319,7 @@ impl Reserve {
         let sent = served.wrapping_sub(core::mem::replace(&mut self.counted, served));
         self.pool += (sent.min(MAX_GRANT - 1) * self.part) >> 8;
         let mut wanting = 0;
-        for tier in [self.calls, self.on_trial()] {
+        for tier in self.tiers() {
             wanting = self.fill(tier);
             if wanting > 0 {
                 break;
@@ -309,8 +336,9 @@ impl Reserve {
     }
 
     /// Shares the pool among a tier's flows. Returns how many of them could take more.
+    #[inline(never)]
     fn fill(&mut self, tier: Seats) -> u32 {
-        let wants = |seat: &Seat| u32::from(seat.weight) * u32::from(seat.credit < seat.depth());
+        let wants = |seat: &Seat| u32::from(seat.weight) * u32::from(seat.credit < seat.depth);
         let weights: u32 = tier.iter().map(|seat| wants(self.seen(seat))).sum();
         let Some(unit) = self.pool.checked_div(weights) else {
             return 0;
@@ -318,7 +346,7 @@ impl Reserve {
         let mut wanting = 0;
         for id in tier.iter() {
             let seat = self.seat(id);
-            let grant = (unit * wants(seat)).min((seat.depth() - seat.credit).max(0) as u32);
+            let grant = (unit * wants(seat)).min((seat.depth - seat.credit).max(0) as u32);
             seat.credit += grant as i32;
             wanting += u32::from(wants(seat) > 0);
             let funded = seat.credit > 0;
@@ -329,18 +357,29 @@ impl Reserve {
     }
 
     /// The next waiting flow that has credit. Light flows come first, or a video's saved credit would
-    /// silence them for seconds when the link collapses. Then come calls, and last flows on trial.
-    pub fn next_funded(&mut self, served: u32) -> Option<FlowId> {
+    /// silence them for seconds when the link collapses. Then come the tiers in their order.
+    /// A transfer counts only if it `is_alone`, with no other host's flows waiting: else a torrent would
+    /// have the reserve for some of its flows, and its host's whole share for the rest.
+    pub fn next_funded(
+        &mut self,
+        served: u32,
+        is_alone: impl FnOnce(FlowId) -> bool,
+    ) -> Option<FlowId> {
         let starved = self.waiting.0 & !self.funded.0 != 0;
         if starved {
             self.share_out_if_due(served);
         }
-        let ready = self.waiting.0 & self.funded.0;
-        let first = match (ready & self.light.0, ready & self.calls.0) {
-            (0, 0) => ready,
-            (0, calls) => calls,
-            (light, _) => light,
-        };
+        let mut ready = self.waiting.0 & self.funded.0;
+        let transfer = Seats(ready & self.transfers.0).iter().next();
+        if transfer.is_some_and(|seat| !is_alone(self.seen(seat).flow.into())) {
+            ready &= !self.transfers.0;
+        }
+        let mut first = ready & self.light.0;
+        for tier in self.tiers() {
+            if first == 0 {
+                first = ready & tier.0;
+            }
+        }
         let seat = self.in_turn(first).next()?;
         Some(self.seen(seat).flow.into())
     }
@@ -351,13 +390,14 @@ impl Reserve {
         now: Time,
         delay: impl Fn(FlowId) -> Option<Ticks>,
     ) -> Option<FlowId> {
-        self.in_turn(self.waiting.0).find_map(|id| {
-            let steady = self.streams.has(id);
-            let seat = self.seat(id);
-            let flow = FlowId::from(seat.flow);
-            let late = !seat.handover.is_spent() && seat.handover.is_due(now, delay(flow)?, steady);
-            late.then_some(flow)
-        })
+        self.in_turn(self.waiting.0 & self.entitled.0)
+            .find_map(|id| {
+                let steady = self.streams.has(id);
+                let seat = self.seat(id);
+                let flow = FlowId::from(seat.flow);
+                let late = seat.handover.is_due(now, delay(flow)?, steady);
+                late.then_some(flow)
+            })
     }
 
     /// The seats in `mask`, from the one after the last served.
@@ -394,7 +434,7 @@ impl Reserve {
 
     /// Keeps only the seats that `keep` accepts. It is also told whether the flow has fallen silent.
     pub fn retain(&mut self, mut keep: impl FnMut(SeatId, FlowId, bool) -> bool, epoch: u32) {
-        for seat in self.taken.iter() {
+        for seat in self.seating.taken.iter() {
             if !keep(
                 seat,
                 self.seen(seat).flow.into(),

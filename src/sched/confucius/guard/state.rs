@@ -13,6 +13,8 @@
 //!    |                      +--------------------+  |
 //!    +-----> Stream <---------- no more frames ---->+
 //! ```
+//!
+//! Datagrams that keep their queue short (`habit`) are on trial at least, whatever they look like.
 
 use super::detect::{Look, Transport};
 use super::params::*;
@@ -25,7 +27,8 @@ pub enum State {
     New,
     /// TCP or QUIC that has not shown frames.
     Stream,
-    /// Datagrams at a modest rate, which may be a call. They get what calls leave of the reserve.
+    /// Datagrams at a modest rate or with a short queue, which may be a call.
+    /// They get what calls leave of the reserve.
     Trial,
     /// It sends frames.
     Call,
@@ -55,8 +58,8 @@ impl Verdict {
         self.state
     }
 
-    /// Takes in how the flow looked, `epochs` after it was last judged.
-    pub fn step(&mut self, look: Look, epochs: u32, transport: Transport) {
+    /// Takes in how the flow looked, `epochs` after it was last judged, and whether it `keeps_short` its queue.
+    pub fn step(&mut self, look: Look, epochs: u32, transport: Transport, keeps_short: bool) {
         let is_stream = transport == Transport::Stream;
         // Datagrams are remembered through a pause. A connection that pauses is fetching objects.
         let lapses = match is_stream {
@@ -78,6 +81,7 @@ impl Verdict {
         };
         self.state = match (self.state, look) {
             _ if self.score >= enough => State::Call,
+            _ if self.score == 0 && keeps_short && !is_stream => State::Trial,
             (_, Look::Bulk) if self.score == 0 => State::Bulk,
             (_, Look::Flood) if self.score == 0 => State::Flood,
             (State::New, _) if !is_stream => State::Trial,

@@ -33,6 +33,8 @@ pub enum Sender {
     Window(u32),
     /// The same over UDP, as uTP does.
     Datagrams(u32),
+    /// The same in packets that vary, as from libtorrent or from a tunnel with voice in it.
+    Mixed(u32),
     /// TCP that sends this many packets at once, whenever its last have all left.
     Rounds(u32),
     /// TCP with a window of one packet, which it sends at most once in so many ms.
@@ -74,6 +76,8 @@ pub struct Bench {
     pub scheduler: Scheduler<Parcel, Heap>,
     pub now: u64,
     pub link_mbit: f64,
+    /// Whether all hosts hide behind one address.
+    pub is_behind_nat: bool,
     flows: BTreeMap<u32, Flow>,
     /// When the link can take the next packet.
     free_at: u64,
@@ -92,6 +96,7 @@ impl Bench {
             scheduler,
             now: MS,
             link_mbit: LINK_MBIT,
+            is_behind_nat: false,
             flows: BTreeMap::new(),
             free_at: 0,
             last: None,
@@ -137,7 +142,11 @@ impl Bench {
         });
     }
 
-    fn offer(&mut self, parcel: Parcel) {
+    fn offer(&mut self, mut parcel: Parcel) {
+        if self.is_behind_nat {
+            parcel.behind_nat = Some(parcel.ends);
+            parcel.ends.dst = [u32::MAX, 0, 0, 0];
+        }
         let hash = self.scheduler.hasher().flow(&parcel.ends);
         self.scheduler
             .enqueue(self.now, hash, parcel, &mut |lost, _| {
@@ -221,6 +230,7 @@ impl Flow {
         let packet = match self.sender {
             Sender::Window(window) if self.queued < window => (self.size, TCP),
             Sender::Datagrams(window) if self.queued < window => (self.size, UDP),
+            Sender::Mixed(window) if self.queued < window => (self.size - self.sent % 4, UDP),
             Sender::Rounds(round) if self.queued == 0 || self.sent % round != 0 => (self.size, TCP),
             Sender::Clocked(ms) if self.queued == 0 && self.next_ns <= now => {
                 self.next_ns = now + ms * MS;

@@ -12,7 +12,7 @@ use crate::ingress::QUIC_INITIAL;
 /// A call within the reserve waits for a few packets at most.
 const PROMPT_MS: f64 = 3.0;
 
-fn with_call(config: Config, mbit: f64) -> Bench {
+pub fn with_call(config: Config, mbit: f64) -> Bench {
     let mut bench = Bench::new(config);
     bench.start(0, Paced(mbit));
     bench.run(3000);
@@ -27,7 +27,7 @@ fn reserve(reserve: u32) -> Config {
 }
 
 #[track_caller]
-fn assert_served(bench: &Bench, id: u32, within_ms: f64) {
+pub fn assert_served(bench: &Bench, id: u32, within_ms: f64) {
     let record = bench.record(id);
     assert!(record.bytes > 0);
     assert!(record.worst_ms < within_ms, "{} ms", record.worst_ms);
@@ -107,7 +107,8 @@ fn each_kind_of_flow_is_told_why_it_is_or_is_not_protected() {
         (Window(1), &[][..], Reason::Bulk),
         (Flood(2.0), &[], Reason::Trial),
         (Flood(2.0), &QUIC_INITIAL, Reason::NoFrames),
-        (Flood(8.0), &[], Reason::Bulk),
+        (Flood(8.0), &[], Reason::Trial),
+        (Datagrams(20), &[], Reason::Bulk),
         (Paced(2.0), &QUIC_INITIAL, Reason::Call),
         (Paced(1.2 * LINK_MBIT), &[], Reason::Flood),
         (Streamed(2.0), &[], Reason::Call),
@@ -124,14 +125,19 @@ fn each_kind_of_flow_is_told_why_it_is_or_is_not_protected() {
 
 #[test]
 fn a_flood_after_posing_ends_at_its_fair_share_and_spares_a_real_call() {
-    for flood in [Flood(12.0), Flood(2.0 * LINK_MBIT), Paced(2.0 * LINK_MBIT)] {
+    // One that the link could carry cannot be told from a call of equal packets, and has a handover first.
+    for (flood, ms) in [
+        (Flood(12.0), 11_000),
+        (Flood(2.0 * LINK_MBIT), 3000),
+        (Paced(2.0 * LINK_MBIT), 3000),
+    ] {
         for posed in [2.0, 8.0, 16.0] {
             let mut bench = with_call(Config::default(), posed);
             bench.start(1, Paced(2.0));
             bench.run(1000);
             bench.start_all(2..6, Window(10));
             bench.start(0, flood);
-            bench.run(3000);
+            bench.run(ms);
             assert_served(&bench, 1, PROMPT_MS);
             bench.run(10_000);
             assert_near(bench.share(0), 0.9 / 5.0, 0.03);
@@ -269,6 +275,30 @@ fn beyond_the_reserve_a_brief_load_hardly_delays_a_call_and_a_long_one_does() {
 }
 
 #[test]
+fn an_old_flow_with_a_short_queue_gets_a_handover_whatever_its_packets_look_like() {
+    for sender in [Paced(16.0), Flood(16.0)] {
+        let mut bench = Bench::new(Config::default());
+        bench.start(0, sender);
+        bench.run(3000);
+        bench.start_all(1..41, Window(4));
+        bench.run(3000);
+        assert_served(&bench, 0, 85.0);
+    }
+}
+
+#[test]
+fn a_transfer_that_has_had_the_link_to_itself_gets_none() {
+    for sender in [Window(20), Datagrams(20)] {
+        let mut bench = Bench::new(Config::default());
+        bench.start(0, sender);
+        bench.run(5000);
+        bench.start_all(1..10, Window(10));
+        bench.run(500);
+        assert_near(bench.share(0), 0.1, 0.1);
+    }
+}
+
+#[test]
 fn a_tcp_stream_is_delayed_only_beyond_the_reserve_and_then_steadily() {
     for (mbit, delay_ms) in [(6.0, 0.0..PROMPT_MS), (13.0, 75.0..85.0)] {
         let mut bench = Bench::new(Config::default());
@@ -347,39 +377,6 @@ fn a_stream_that_a_stall_has_bunched_up_stays_on_trial() {
     (0..60).for_each(|_| bench.single(0, 1250, UDP));
     bench.run(1000);
     assert_eq!(bench.stats(0).reason, Reason::Trial);
-}
-
-#[test]
-fn a_call_loses_nothing_until_its_sender_would_have_stopped_resending() {
-    let mut bench = with_call(Config::default(), 12.0);
-    bench.start_all(1..10, Window(10));
-    let mut worst_ms = 0.0;
-    let lost = (0..200).any(|_| {
-        bench.run(100);
-        worst_ms = bench.record(0).worst_ms;
-        bench.record(0).drops > 0
-    });
-    assert!(lost && (1000.0..1100.0).contains(&worst_ms), "{worst_ms}");
-}
-
-#[test]
-fn a_call_that_is_a_second_late_loses_its_whole_queue_unless_it_is_a_stream() {
-    for (sender, begins_again) in [(Paced(12.0), true), (Streamed(12.0), false)] {
-        let mut bench = Bench::new(Config::default());
-        bench.start(0, sender);
-        bench.run(4000);
-        bench.start_all(1..10, Window(10));
-        let lost = (0..200).any(|_| {
-            bench.run(100);
-            bench.record(0).drops > 0
-        });
-        bench.run(100);
-        bench.run(1000);
-        let record = bench.record(0);
-        assert!(lost && record.bytes > 0);
-        assert_eq!(record.drops == 0, begins_again);
-        assert_eq!(record.worst_ms < 300.0, begins_again);
-    }
 }
 
 #[test]

@@ -24,9 +24,9 @@ pub const QUIC_INITIAL: [u8; 40] = packet(&[(0, 0x45), (9, UDP), (28, 0xc3), (32
 const SYN_ACK_V6: [u8; 60] = packet(&[(0, 0x60), (6, TCP), (53, 0x52)]);
 const SYN: [u8; 40] = packet(&[(0, 0x45), (9, TCP), (33, 0x02)]);
 
-const INGRESS: fn(&mut Config) = |config| (config.ingress, config.rate) = (true, 2_500_000);
+pub const INGRESS: fn(&mut Config) = |config| (config.ingress, config.rate) = (true, 2_500_000);
 
-fn beside_call(change: fn(&mut Config), mbit: f64) -> Bench {
+pub fn beside_call(change: fn(&mut Config), mbit: f64) -> Bench {
     let mut config = Config::default();
     change(&mut config);
     let mut bench = Bench::new(config);
@@ -172,13 +172,14 @@ fn a_metered_transfer_on_trial_keeps_no_longer_queue_than_a_download() {
 }
 
 #[test]
-fn with_no_call_beside_it_a_stream_on_trial_keeps_its_queue() {
+fn with_no_call_beside_it_a_stream_on_trial_is_not_metered() {
     let mut bench = beside_call(INGRESS, 0.0);
     bench.start(1, Flood(4.0));
     bench.run(20_000);
-    bench.link_mbit = 3.5;
+    open(&mut bench, 2..202, &SYN_ACK);
     bench.run(1500);
-    assert!(bench.record(1).worst_ms > 150.0);
+    assert!(bench.scheduler.stats(bench.now).guard.held_handshakes > 0);
+    assert!(bench.record(1).worst_ms < 3.0);
     assert_eq!(bench.record(1).drops, 0);
 }
 

@@ -4,6 +4,7 @@
 
 mod basics;
 mod bench;
+mod bounds;
 mod guard;
 mod ingress;
 mod l4s;

@@ -30,6 +30,8 @@ pub struct Parcel {
     /// Its flow, for Confucius.
     pub flow: u32,
     pub ends: Endpoints,
+    /// Its ends behind address translation, if they differ.
+    pub behind_nat: Option<Endpoints>,
     /// Its value, for CSAQM.
     pub value: u16,
     pub ect: bool,
@@ -67,8 +69,8 @@ impl Packet for Parcel {
         self.ect
     }
 
-    fn endpoints(&self, _: bool) -> Endpoints {
-        self.ends
+    fn endpoints(&self, nat: bool) -> Endpoints {
+        self.behind_nat.filter(|_| nat).unwrap_or(self.ends)
     }
 
     fn peek(&self, into: &mut [u8]) -> usize {

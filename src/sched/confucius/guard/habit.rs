@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The paper's test: an old flow that has kept its queue short is sensitive to delay, whatever its
+//! packets look like. One that needs the AQM for that has a transfer inside, whatever else it carries.
+//!
+//! A call that fills the link meets the AQM too, when it overshoots. So an epoch in which the link
+//! runs dry speaks for a flow that has had no signal lately, and also for one that shows frames or
+//! pauses to wait for them. Once there have been signals, any other epoch speaks against it.
+//!
+//! ```text
+//!         0.5 s in favour, or no more signals            1 s in favour
+//!   Long -------------------------------------> Unknown ---------------> Short
+//!        <-------------------------------------         <---------------
+//!                 more against than for                 up to 3 s against
+//! ```
+
+use super::params::*;
+use crate::sched::confucius::clock::EPOCH_NS;
+use crate::sched::time::Time;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Queueing {
+    Long,
+    Unknown,
+    Short,
+}
+
+/// What a flow's queue did in an epoch.
+pub struct Conduct {
+    /// Whether it never ran empty, and was not being spared.
+    pub stood: bool,
+    /// Whether it sent far more than before, and more than the link carried.
+    pub floods: bool,
+    /// Whether the AQM has signalled the flow lately, and whether in the last second.
+    pub signalled: bool,
+    pub is_pressing: bool,
+    /// Whether its sender has shown frames, or has paused.
+    pub is_framed: bool,
+    /// The epochs since the flow began.
+    pub age: u32,
+}
+
+#[derive(Default)]
+pub struct Habit {
+    /// The epochs that speak for a short queue, less those against.
+    trust: i8,
+    /// The epochs for which its queue has stood without a break.
+    strain: i8,
+}
+
+impl Habit {
+    pub fn queueing(&self) -> Queueing {
+        match self.trust {
+            PROOF.. => Queueing::Short,
+            0..PROOF => Queueing::Unknown,
+            ..0 => Queueing::Long,
+        }
+    }
+
+    /// Closes an epoch. If the link `was_contested`, a short queue may be what protection has made of
+    /// it, and so proves nothing. Nor do signals then undo a proof: only a flood does, or a queue that
+    /// stands without a break.
+    pub fn step(&mut self, conduct: &Conduct, ran_dry: bool, was_contested: bool) {
+        self.strain = (self.strain + 1).min(OVERSHOOT) * i8::from(conduct.stood);
+        let trust = match ran_dry {
+            _ if self.strain == OVERSHOOT => i8::MIN,
+            _ if conduct.floods && was_contested => self.trust.min(0),
+            _ if was_contested => self.trust - i8::from(conduct.is_pressing && self.trust < PROOF),
+            true if conduct.is_framed || !conduct.signalled => self.trust + 1,
+            _ => self.trust - i8::from(conduct.signalled),
+        };
+        let least = if conduct.signalled && conduct.age > SETTLING {
+            -PROOF / 2
+        } else {
+            0
+        };
+        self.trust = trust.clamp(least, PROOF + OVERSHOOT);
+    }
+}
+
+/// Finds the pauses in a flow's arrivals. Only those count at whose end nothing waits, since a
+/// transfer pauses too while its packets wait among others.
+#[derive(Default)]
+pub struct Pauses {
+    /// When the last packet arrived, in steps of `1 << STEP_BITS` ticks. It wraps after two frames.
+    last: u8,
+    /// The epochs for which the last pause still counts.
+    counts_for: u8,
+}
+
+const STEP_BITS: u32 = 8;
+
+impl Pauses {
+    /// Notes the `arrival` of a packet that has left its queue empty.
+    #[inline(always)]
+    pub fn begin(&mut self, arrival: Time) {
+        self.last = (arrival.0 >> STEP_BITS) as u8;
+    }
+
+    /// Notes the next packet of a flow that sends `rate` bytes in an epoch.
+    #[inline(always)]
+    pub fn end(&mut self, now: Time, rate: u32) {
+        const STEPS: u32 = Time::at(EPOCH_NS as u64).0 >> STEP_BITS;
+        let gap = u32::from(((now.0 >> STEP_BITS) as u8).wrapping_sub(self.last));
+        if gap >= LEAST_PAUSE >> STEP_BITS && rate / STEPS * gap >= PAUSE_BYTES {
+            self.counts_for = PAUSE_MEMORY;
+        }
+    }
+
+    /// Closes an epoch, and tells whether the flow has paused lately.
+    pub fn close(&mut self) -> bool {
+        let has_paused = self.counts_for > 0;
+        self.counts_for -= u8::from(has_paused);
+        has_paused
+    }
+}
