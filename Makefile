@@ -22,7 +22,7 @@ test-all: ## also the debug kernel, the stock kernels and the packages
 soak: ## ten million packets under random changes, on the debug kernel
 	@scripts/test-vm soak
 
-lint: ## formatting, clippy, C warnings and shellcheck
+lint: ## formatting, clippy, C warnings, shellcheck and ruff
 	@scripts/lint
 
 bindings: ## renew src/qdisc/bindings.rs after changing a header

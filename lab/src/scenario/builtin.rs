@@ -9,7 +9,7 @@ macro_rules! scenarios {
 
 /// Each name with its text, in the order that `list` shows them.
 pub const BUILT_IN: &[(&str, &str)] = scenarios! {
-    "demo" "quick" "bursts"
+    "demo" "quick" "bursts" "filling"
     "pages" "pages-str0m" "pages-other-host" "traces" "heavy" "other-calls" "range" "no-call"
     "joining" "waking" "real-calls" "pings" "limit" "loads-alone" "udp-bulk" "mimics"
     "long-flows" "posers" "ablation"
