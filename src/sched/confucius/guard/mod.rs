@@ -207,7 +207,7 @@ impl Guard {
             let is_served = |seat| reserve.has_no_queue(seat, facts.waited);
             let conduct = Conduct {
                 stood: !link.ran_dry && !seat.is_some_and(is_served),
-                floods,
+                floods: floods && usual > 0,
                 signalled: facts.signalled,
                 is_pressing: facts.is_pressing,
                 is_framed: facts.paused || record.arrivals.shows_frames(),
