@@ -35,5 +35,5 @@ is_standing_in() {
 
 trap turn_off EXIT
 mkdir -p /etc/modprobe.d
-printf 'alias %s sch_confucius_cake\n' sch_cake net-sch-cake >/etc/modprobe.d/confucius-cake.conf
+tests/manual from-cake.md /etc/modprobe.d | sh -e
 unload sch_cake
