@@ -38,6 +38,7 @@ install-plugins: plugins | $(if $(filter install,$(MAKECMDGOALS)),modules)
 	install -D -m 644 -t "$(DESTDIR)$(MAN_DIR)" $(page-files:%=tc-plugin/%)
 
 uninstall: ## remove what `make install` installed
+	@DPKG_ROOT="$(DESTDIR)" sh packaging/debian/confucius-dkms.prerm remove
 	rm -f $(module-files:%="$(DESTDIR)$(MODULE_DIR)/%") $(plugin-files:%="$(DESTDIR)$(TC_DIR)/%") \
 		$(page-files:%="$(DESTDIR)$(MAN_DIR)/%")
 	[ ! -d "$(DESTDIR)$(MODULE_DIR)" ] || { rmdir --ignore-fail-on-non-empty "$(DESTDIR)$(MODULE_DIR)" && $(depmod); }
