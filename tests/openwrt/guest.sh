@@ -85,13 +85,24 @@ join() {
 
 # What a reboot does to shaping: all of its state goes, and the boot scripts run.
 reboot_router() {
+	stop_router
+	kmodloader
+	start_router
+}
+
+stop_router() {
 	local each
-	tc qdisc del dev wan root 2>/dev/null || true
-	tc qdisc del dev wan ingress 2>/dev/null || true
+	for each in wan lan; do
+		tc qdisc del dev $each root 2>/dev/null || true
+		tc qdisc del dev $each ingress 2>/dev/null || true
+	done
 	for each in /sys/class/net/ifb*; do [ ! -e "$each" ] || ip link delete "${each##*/}"; done
 	for each in sch_cake sch_confucius sch_confucius_cake sch_csaqm; do [ ! -d /sys/module/$each ] || rmmod $each; done
 	rm -rf /var/run/sqm /tmp/.uci-* /tmp/package-lists
-	kmodloader
+}
+
+start_router() {
+	local each
 	for each in /etc/rc.d/S*; do [ ! -e "$each" ] || "$(readlink "$each")" boot; done
 }
 
@@ -100,9 +111,9 @@ wipe_packages() {
 	local list
 	cat /lib/upgrade/keep.d/* 2>/dev/null | xargs tar -cf /tmp/kept.tar /etc/config 2>/dev/null
 	for list in /usr/lib/packages/*.list; do
-		[ ! -e "$list" ] || { xargs rm -f <"$list" && rm "$list" "${list%.list}.control"; }
+		[ ! -e "$list" ] || { xargs rm -f <"$list" && rm "${list%.list}".*; }
 	done
-	rm -rf /usr/lib/sqm /etc/profile.d /lib/upgrade /etc/rc.d/S* /etc/modules.d/*confucius*
+	rm -rf /usr/lib/sqm /etc/profile.d /lib/upgrade /etc/rc.d/S* /etc/modules.d/*confucius* "$MODULES"/sch_confucius*.ko
 	ln -sf /usr/libexec/tc-tiny /sbin/tc
 	: >/etc/apk/world
 }
@@ -124,18 +135,56 @@ upgrade_firmware() {
 	reboot_router
 }
 
-# add PACKAGE...: by hand, from OpenWrt's feed or from our bundle.
+package_format() { if [ -e /bin/apk ]; then echo apk; else echo ipk; fi; }
+bundle() { echo "confucius-openwrt-$(cat /etc/release)-ath79-generic.tar.gz"; }
+
+# add PACKAGE...: by hand, from a file, from OpenWrt's feed or from our bundle.
 add() {
-	local name format=apk command='apk add --allow-untrusted'
-	[ -e /bin/apk ] || { format=ipk command='opkg install' && opkg update; }
+	local name command='apk add --allow-untrusted'
+	[ -e /bin/apk ] || { command='opkg install' && opkg update; }
 	mkdir -p /tmp/bundle
 	for name; do
-		if [ ! -e "/feed/$name.ipk" ]; then
-			name=/tmp/bundle/$name.$format
-			[ -e "$name" ] || tar -xzf "/release/confucius-openwrt-$(cat /etc/release)-ath79-generic.tar.gz" -C /tmp/bundle
+		if [ ! -f "$name" ] && [ ! -e "/feed/$name.ipk" ]; then
+			name=/tmp/bundle/$name.$(package_format)
+			[ -e "$name" ] || tar -xzf "/release/$(bundle)" -C /tmp/bundle
 		fi
 		$command "$name"
 	done
+}
+
+# As the manual says to, without the installer.
+add_stand_in() {
+	add kmod-sched-confucius-cake
+	sh -e /tests/by-hand
+}
+
+copy_release() {
+	cd / && rm -rf /tmp/release
+	cp -r /release /tmp/release
+	cd /tmp/release || return
+}
+
+# repack COMMAND...: runs it among the bundle's files, and gives the result a right checksum.
+repack() {
+	copy_release
+	mkdir files
+	tar -xzf "$(bundle)" -C files
+	(cd files && "$@" && tar -czf "../$(bundle)" ./*)
+	sha256sum "$(bundle)" >SHA256SUMS
+}
+
+# edit_package NAME control|data COMMAND...: runs it in that part of a package in this folder.
+edit_package() {
+	local file part="$2.tar.gz"
+	file=$1.$(package_format)
+	shift 2
+	mkdir package part
+	tar -xzf "$file" -C package
+	tar -xzf "package/$part" -C part
+	(cd part && "$@")
+	tar -czf "package/$part" -C part .
+	tar -czf "$file" -C package .
+	rm -r package part
 }
 
 # set_up_sqm [OPTION=VALUE...]: as LuCI would, in a section with no name.
@@ -146,6 +195,13 @@ set_up_sqm() {
 		printf "\toption %s '%s'\n" "${each%%=*}" "${each#*=}"
 	done >>/etc/config/sqm
 	/etc/init.d/sqm reload
+}
+
+# Under the stand-in, SQM reports success with this script, although tc has refused the download's qdisc.
+add_picky_script() {
+	cp /usr/lib/sqm/piece_of_cake.qos /usr/lib/sqm/picky_cake.qos
+	echo '[ ! -d /sys/module/sch_confucius_cake ] || IQDISC_OPTS=nonsense' >>/usr/lib/sqm/picky_cake.qos
+	set_up_sqm script=picky_cake.qos
 }
 
 needs_sqm() {

@@ -9,7 +9,7 @@ HAS_SOURCE:=$(wildcard $(CONFUCIUS_SOURCE)/scripts/kbuild/copy-sources)
 
 PKG_NAME:=confucius
 PKG_VERSION:=$(if $(HAS_SOURCE),$(shell sed -n 's/^version = "\(.*\)"/\1/p' $(CONFUCIUS_SOURCE)/Cargo.toml),0)
-PKG_RELEASE:=2
+PKG_RELEASE:=3
 PKG_LICENSE:=GPL-2.0-only
 PKG_LICENSE_FILES:=LICENSE
 
@@ -28,12 +28,13 @@ ARCHITECTURES:=@(x86_64||aarch64||arm||mips||mipsel)
 # compiler and the sources are used: its library is for user space.
 CONFUCIUS_RUSTC:=$(if $(CONFIG_CONFUCIUS_SYSTEM_RUST),$(wildcard $(CURDIR)/rust/bin/rustc),$(STAGING_DIR)/host/bin/rustc)
 
+# No package has AUTOLOAD. OpenWrt would load the module as it installs it, and if that crashed the
+# router, so would every boot. The kernel loads a qdisc's module when tc asks for it.
 define KernelPackage/sched-confucius
   SUBMENU:=Network Support
   TITLE:=Confucius, a qdisc that keeps calls smooth
   DEPENDS:=$(ARCHITECTURES) +kmod-sched-core
   FILES:=$(PKG_BUILD_DIR)/sch_confucius.ko
-  AUTOLOAD:=$(call AutoProbe,sch_confucius)
 endef
 
 define KernelPackage/sched-confucius/description
@@ -49,18 +50,26 @@ define KernelPackage/sched-confucius/config
 	  first, which takes hours, and fails in older SDKs.
 endef
 
-# Whichever module loads first serves the name cake. kmod-sched-cake's has no number, and so comes
-# last: it serves only if ours is gone or does not load.
 define KernelPackage/sched-confucius-cake
   SUBMENU:=Network Support
   TITLE:=Confucius as a stand-in for cake
   DEPENDS:=$(ARCHITECTURES) +kmod-sched-core
   FILES:=$(PKG_BUILD_DIR)/sch_confucius_cake.ko
-  AUTOLOAD:=$(call AutoLoad,65,sch_confucius_cake)
 endef
 
 define KernelPackage/sched-confucius-cake/description
-  From the next boot, Confucius serves everything that asks for cake.
+  While this module is loaded, Confucius serves everything that asks for cake.
+endef
+
+# The installer writes this list once it has tried the module. Another version must not inherit it.
+define Package/kmod-sched-confucius-cake/preinst
+#!/bin/sh
+rm -f "$${IPKG_INSTROOT}/etc/modules.d/65-sched-confucius-cake"
+[ -n "$${IPKG_INSTROOT}" ] || sync
+endef
+
+define Package/kmod-sched-confucius-cake/prerm
+$(Package/kmod-sched-confucius-cake/preinst)
 endef
 
 define KernelPackage/sched-csaqm
@@ -68,7 +77,6 @@ define KernelPackage/sched-csaqm
   TITLE:=Core-stateless AQM and its marker
   DEPENDS:=$(ARCHITECTURES) +kmod-sched-core
   FILES:=$(PKG_BUILD_DIR)/sch_csaqm.ko
-  AUTOLOAD:=$(call AutoProbe,sch_csaqm)
 endef
 
 define KernelPackage/sched-csaqm/description

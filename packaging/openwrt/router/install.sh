@@ -9,7 +9,6 @@
 PACKAGES='confucius-tools kmod-sched-confucius-cake'
 # Those for the qdisc's own name, each before what it depends on.
 OTHER_PACKAGES='sqm-scripts-confucius tc-confucius kmod-sched-confucius'
-AUTOLOAD=/etc/modules.d/65-sched-confucius-cake
 CONFIG=/etc/config/sqm
 
 usage() {
@@ -56,13 +55,23 @@ parse_arguments() {
 	SOURCE=${SOURCE:-$(dirname "$0")}
 }
 
+# put SOURCE FILE: after a power loss, the file is as it was or else whole. Neither uci nor the module
+# loader reads a name that begins with a dot.
+put() {
+	local new="${2%/*}/.${2##*/}"
+	cp "$1" "$new" && sync && mv "$new" "$2" && sync && return
+	rm -f "$new"
+	return 1
+}
+
 # The package manager
 
 choose_manager() {
 	if command -v apk >/dev/null; then
 		MANAGER='apk' FORMAT=apk ADD='apk add' ADD_FILES='apk add --allow-untrusted' REMOVE='apk del'
 	elif command -v opkg >/dev/null; then
-		MANAGER='opkg' FORMAT=ipk ADD='opkg install' ADD_FILES='opkg install' REMOVE='opkg remove'
+		# A power loss can leave files of ours that opkg has not yet recorded, and would not replace.
+		MANAGER='opkg' FORMAT=ipk ADD='opkg install' ADD_FILES='opkg install --force-overwrite' REMOVE='opkg remove'
 	else
 		die "this is not an OpenWrt router: it has neither opkg nor apk"
 	fi
@@ -80,6 +89,8 @@ installed_version() {
 # remove PACKAGE...: those of them that are installed.
 remove() {
 	local package
+	# Whatever becomes of the packages, a boot from here on must bring cake.
+	rm -f "$AUTOLOAD" && sync || return
 	# apk would take SQM along, if that came only as a dependency of ours.
 	if [ $MANAGER = apk ] && installed_version sqm-scripts >/dev/null && ! grep -Eq '^sqm-scripts($|[<>=~])' /etc/apk/world; then
 		$ADD sqm-scripts || return
@@ -118,7 +129,7 @@ get_packages() {
 	[ "$(sha256sum <"$WORK/$bundle" | cut -d' ' -f1)" = "$wanted" ] ||
 		die "$bundle does not match its checksum, so it is damaged or was altered. Get it again."
 	tar -xzf "$WORK/$bundle" -C "$WORK" || die "cannot unpack $bundle. Is /tmp full?"
-	[ "$(manifest format)" = 1 ] || die "$bundle needs the install.sh that came with it"
+	[ "$(manifest format)" = 2 ] || die "$bundle needs the install.sh that came with it"
 
 	# OpenWrt's kernel would load a module made for any other, and then crash.
 	kernel=$(installed_version kernel) || die "$MANAGER does not say which kernel is installed"
@@ -245,7 +256,7 @@ roll_back() {
 	trap '' INT TERM
 	say "$1 Rolling back."
 	uci -q revert sqm
-	[ ! -e "$WORK/sqm" ] || cp "$WORK/sqm" $CONFIG
+	[ ! -e "$WORK/sqm" ] || cmp -s "$WORK/sqm" $CONFIG || put "$WORK/sqm" $CONFIG
 	# shellcheck disable=SC2086
 	remove $PACKAGES
 	if [ -x /etc/init.d/sqm ]; then
@@ -275,14 +286,14 @@ install() {
 	trap 'roll_back "Interrupted."' INT TERM
 	# An earlier version's module stays loaded meanwhile. Neither manager would replace the same version.
 	{ remove $PACKAGES && $ADD_FILES $FILES; } || roll_back "$MANAGER could not install the packages."
-	# Until the module has proved itself, a router that crashes must come back with cake.
-	{ mv $AUTOLOAD "$WORK/autoload" && sync; } || roll_back "The package has no $AUTOLOAD."
 	configure || roll_back "SQM's settings could not be changed."
 	/etc/init.d/sqm enable
+	# Until the module has proved itself, a router that crashes must come back with cake, and these settings.
+	sync
 	SWITCHED=1
 	serve $STAND_IN || roll_back "Confucius could not take cake's place."
 	verify is_ours || roll_back "The check failed."
-	{ mv "$WORK/autoload" $AUTOLOAD && sync; } || roll_back "Cannot write $AUTOLOAD."
+	{ say $STAND_IN >"$WORK/autoload" && put "$WORK/autoload" $AUTOLOAD; } || roll_back "Cannot write $AUTOLOAD."
 	trap '' INT TERM
 	say "Confucius is installed, and serves SQM in place of cake. 'confucius status' shows it at work."
 	say "A firmware upgrade removes it; run the installer again afterwards."

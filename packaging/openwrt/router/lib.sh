@@ -7,6 +7,10 @@
 set -fu
 PATH=/usr/sbin:/usr/bin:/sbin:/bin
 STAND_IN=sch_confucius_cake
+# Whichever module loads first serves the name cake. kmod-sched-cake's list has no number, and so
+# comes last: it serves only if ours is gone or does not load.
+# shellcheck disable=SC2034
+AUTOLOAD=/etc/modules.d/65-sched-confucius-cake
 
 say() { printf '%s\n' "$*"; }
 die() {

@@ -22,7 +22,8 @@ round_trip() {
 
 keeps_options() {
 	flash opkg
-	add kmod-sched-confucius kmod-sched-confucius-cake kmod-sched-csaqm tc-confucius confucius-tools
+	add_stand_in
+	add kmod-sched-confucius kmod-sched-csaqm tc-confucius confucius-tools
 	round_trip confucius 'bandwidth 40Gbit' 'overhead -14' 'mpu 84' 'rtt 30ms' 'limit 70000' 'lambda 0.008' dual-dsthost
 	round_trip cake 'bandwidth 40Gbit' diffserv4 'rtt 30ms' 'overhead -14' 'mpu 84' 'fwmark 0xff00' 'memlimit 5Mb'
 	round_trip csaqm 'bandwidth 40Gbit'

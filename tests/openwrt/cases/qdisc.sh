@@ -18,12 +18,12 @@ is_fast() {
 	[ "$out" -gt $((UP * 2)) ] && [ "$in" -gt $((DOWN * 2)) ]
 }
 
-# shape KIND PACKAGE...
+# shape KIND COMMAND...: the command installs it.
 shape() {
 	local kind="$1"
 	shift
 	flash opkg
-	add "$@"
+	"$@"
 	tc qdisc add dev wan root "$kind" bandwidth "${UP}kbit" besteffort nat
 	ip link add ifb4wan up type ifb
 	tc qdisc add dev ifb4wan root "$kind" bandwidth "${DOWN}kbit" besteffort nat ingress
@@ -62,7 +62,7 @@ tiny_has_no_plugins() {
 }
 
 uses_the_stand_in() {
-	shape cake kmod-sched-confucius-cake
+	shape cake add_stand_in
 	[ "$(readlink /sbin/tc)" = /usr/libexec/tc-tiny ]
 	served_by stand-in
 }
@@ -76,9 +76,9 @@ csaqm_shapes() {
 
 check "the guest is a 24Kc with 128 MB, and conntrack is a module" is_like_a_router
 check "TCP is fast without a shaper" is_fast
-check "cake shapes both directions" shape cake kmod-sched-cake
+check "cake shapes both directions" shape cake add kmod-sched-cake
 for direction in upload download; do check "under cake, a burst stalls a call's $direction" stalls $direction; done
-check "confucius shapes both directions, through the plugin on musl" shape confucius kmod-sched-confucius tc-confucius
+check "confucius shapes both directions, through the plugin on musl" shape confucius add kmod-sched-confucius tc-confucius
 for direction in upload download; do check "and protects a call's $direction" protects $direction; done
 check "tc-tiny cannot load that plugin" tiny_has_no_plugins
 check "the stand-in shapes both directions, through tc-tiny" uses_the_stand_in

@@ -12,21 +12,6 @@ state() {
 	[ "${1:-}" != qdiscs ] || tc qdisc show
 }
 
-copy_release() {
-	rm -rf /tmp/release
-	cp -r /release /tmp/release
-	cd /tmp/release || return
-}
-
-# repack COMMAND...: runs it among the bundle's files, and gives the result a right checksum.
-repack() {
-	copy_release
-	mkdir files
-	tar -xzf "$BUNDLE" -C files
-	(cd files && "$@" && tar -czf "../$BUNDLE" ./*)
-	sha256sum "$BUNDLE" >SHA256SUMS
-}
-
 # is_refused PATTERN ARGUMENT...
 is_refused() {
 	local pattern="$1" before
@@ -92,22 +77,19 @@ other_kernel() {
 	is_refused 'packages are for kernel .*~f123.*Do not force' /tmp/release
 }
 
+# Its package would load the module before the installer could try it.
+earlier_bundle() {
+	repack sed -i 's/^format=.*/format=1/' manifest
+	is_refused 'needs the install.sh that came with it' /tmp/release
+}
+
 bad_package() {
 	repack sh -c 'echo damaged >kmod-sched-confucius-cake.ipk'
 	is_rolled_back 'could not install the packages' /tmp/release
 }
 
-damage_module() {
-	mkdir package data
-	tar -xzf kmod-sched-confucius-cake.ipk -C package
-	tar -xzf package/data.tar.gz -C data
-	echo damaged >"data$MODULES/sch_confucius_cake.ko"
-	tar -czf package/data.tar.gz -C data .
-	tar -czf kmod-sched-confucius-cake.ipk -C package .
-}
-
 bad_module() {
-	repack damage_module
+	repack edit_package kmod-sched-confucius-cake data sh -c "echo damaged >.$MODULES/sch_confucius_cake.ko"
 	is_rolled_back 'does not load sch_confucius_cake' --upload 1000 /tmp/release
 }
 
@@ -117,11 +99,8 @@ cake_in_use() {
 	tc qdisc del dev lan root
 }
 
-# SQM reports success here, although tc has refused the download's qdisc.
 nothing_shapes() {
-	cp /usr/lib/sqm/piece_of_cake.qos /usr/lib/sqm/picky_cake.qos
-	echo '[ ! -d /sys/module/sch_confucius_cake ] || IQDISC_OPTS=nonsense' >>/usr/lib/sqm/picky_cake.qos
-	set_up_sqm script=picky_cake.qos
+	add_picky_script
 	is_rolled_back 'download of wan is not shaped'
 }
 
@@ -131,6 +110,7 @@ check "it leaves unsaved settings alone" unsaved_changes
 check "it refuses a wrong checksum" bad_checksum
 check "it refuses a firmware that it has no packages for" other_firmware
 check "it refuses packages for another kernel" other_kernel
+check "it refuses a bundle of the earlier format" earlier_bundle
 check "after all these, the link is still shaped" is_shaped
 check "it rolls back if a package does not install" bad_package
 check "it rolls back if the module does not load" bad_module

@@ -26,7 +26,8 @@ blames() { refuses "$1" confucius status; }
 
 not_enabled() {
 	flash opkg
-	add kmod-sched-confucius-cake confucius-tools
+	add_stand_in
+	add confucius-tools
 	blames 'SQM is not enabled'
 }
 
@@ -65,6 +66,15 @@ plain_cake() {
 	blames "cake itself is serving.*confucius on"
 }
 
+# As after an install that a crash has ended.
+not_at_boot() {
+	rm /etc/modules.d/*confucius-cake
+	blames 'cake itself is serving.*Run the installer'
+	confucius on
+	blames 'will not load at boot'
+	confucius off
+}
+
 no_plugin() {
 	ln -sf /usr/libexec/tc-tiny /sbin/tc
 	blames 'tc does not load the plugin'
@@ -85,5 +95,6 @@ check "it names hardware flow offloading" offloading
 check "it sees traffic bypass the shaper" bypass
 check "it says when SQM has stopped" stopped
 check "it says when cake itself serves" plain_cake
+check "it says when Confucius is not set to load at boot" not_at_boot
 check "it shows the calls under confucius.qos" by_its_own_name
 check "it names a missing plugin" no_plugin

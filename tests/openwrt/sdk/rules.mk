@@ -34,21 +34,28 @@ pack = $(TOPDIR)/scripts/pack $(TOPDIR)/files/$(1) $(1) $(2) '$(3)' \
 comma := ,
 depends = $(subst +,$(comma) ,$(subst $() ,,$(filter +%,$(DEPENDS))))
 
+define scripts
+$(1): export PREINST = $$(Package/$(1)/preinst)
+$(1): export POSTINST = $$(Package/$(1)/postinst)
+$(1): export PRERM = $$(Package/$(1)/prerm)
+endef
+
 define BuildPackage
 $(eval $(Package/$(1)))
 all: $(1)
-$(1): export POSTINST = $$(Package/$(1)/postinst)
+$(call scripts,$(1))
 $(1): compile
 	$$(call Package/$(1)/install,$(TOPDIR)/files/$(1))
 	$(call pack,$(1),$(PKG_VERSION)-r$(PKG_RELEASE),libc$(depends))
 endef
 
 define KernelPackage
-$(eval NAME := $(1))$(eval $(KernelPackage/$(1)))
+$(eval NAME := $(1))$(eval AUTOLOAD :=)$(eval $(KernelPackage/$(1)))
 all: kmod-$(1)
+$(call scripts,kmod-$(1))
 kmod-$(1): compile
 	install -D -m 644 -t $(TOPDIR)/files/kmod-$(1)/lib/modules/$(LINUX_VERSION) $(FILES)
-	mkdir -p $(TOPDIR)/files/kmod-$(1)/etc/modules.d
-	echo $(word 2,$(AUTOLOAD)) >$(TOPDIR)/files/kmod-$(1)/etc/modules.d/$(word 1,$(AUTOLOAD))
+	$(if $(AUTOLOAD),mkdir -p $(TOPDIR)/files/kmod-$(1)/etc/modules.d)
+	$(if $(AUTOLOAD),echo $(word 2,$(AUTOLOAD)) >$(TOPDIR)/files/kmod-$(1)/etc/modules.d/$(word 1,$(AUTOLOAD)))
 	$(call pack,kmod-$(1),$(LINUX_VERSION).$(PKG_VERSION)-r$(PKG_RELEASE),kernel (=$(LINUX_VERSION)~$(LINUX_VERMAGIC)-r1)$(depends))
 endef
