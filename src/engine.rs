@@ -230,7 +230,7 @@ impl<const METERED: bool> Engine<METERED> {
         let discard = &mut discard(ledger);
         match &mut self.tins {
             Some(tins) => tins.enqueue(&mut self.queue, now, (tin, hash), skb, discard),
-            None => self.queue.enqueue_out_of_line(now, hash, skb, discard),
+            None => self.queue.enqueue(now, hash, skb, discard),
         }
     }
 

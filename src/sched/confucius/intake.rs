@@ -27,18 +27,6 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         &mut self,
         now_ns: u64,
         hash: u32,
-        packet: P,
-        drop: &mut impl FnMut(P, DropReason),
-    ) -> bool {
-        self.enqueue_as::<true>(now_ns, hash, packet, drop)
-    }
-
-    /// The same. Without `INLINE` it is a little slower, and shares most of its code.
-    #[inline(always)]
-    pub(super) fn enqueue_as<const INLINE: bool>(
-        &mut self,
-        now_ns: u64,
-        hash: u32,
         mut packet: P,
         mut drop: impl FnMut(P, DropReason),
     ) -> bool {
@@ -54,20 +42,12 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             // An unused bucket's hash is zero.
             key: hash.max(1),
         });
-        let id = match INLINE {
-            true => self.admit(now_ns, packet),
-            false => self.admit_out_of_line(now_ns, packet),
-        };
+        let id = self.admit(now_ns, packet);
         self.is_over_limit() && self.shed(id, &mut { drop })
     }
 
-    #[inline(never)]
-    pub(super) fn admit_out_of_line(&mut self, now_ns: u64, packet: P) -> Option<FlowId> {
-        self.admit(now_ns, packet)
-    }
-
     /// Puts a packet in its flow's queue, and makes the flow wait for its turn.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn admit(&mut self, now_ns: u64, packet: P) -> Option<FlowId> {
         // The only packet needs no turn, so its flow joins a list only once it has company.
         if self.state.held.packets == 1 {

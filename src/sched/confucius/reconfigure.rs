@@ -157,16 +157,9 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let seat_of = |id: FlowId| self.flows.get(id).and_then(|flow| flow.guard.seat());
         (self.guard.reserve).retain(|seat, id, _| seat_of(id) == Some(seat), 0);
         while let Some(packet) = packets.pop() {
-            self.readmit(now_ns, packet);
+            self.admit(now_ns, packet);
         }
         self.state.counters = old.state.counters;
-    }
-
-    /// Kept apart, so that its copy of the way in is not unrolled.
-    #[cold]
-    #[inline(never)]
-    fn readmit(&mut self, now_ns: u64, packet: P) {
-        self.admit_out_of_line(now_ns, packet);
     }
 
     /// Moves in the record of a flow that holds no packets, if there is room.

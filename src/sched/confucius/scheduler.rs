@@ -71,8 +71,8 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         self.dequeue_as::<true>(now_ns, drop)
     }
 
-    /// The same, with `INLINE` as in `enqueue_as`. Passed by value, `drop` takes no room on the
-    /// stack until it is needed.
+    /// The same. Without `INLINE` it is a little slower, and shares most of its code. Passed by value,
+    /// `drop` takes no room on the stack until it is needed.
     #[inline(always)]
     pub(super) fn dequeue_as<const INLINE: bool>(
         &mut self,

@@ -62,34 +62,11 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Shaped<S> {
         packet: P,
         drop: impl FnMut(P, DropReason),
     ) -> bool {
-        self.enqueue_as::<true>(now_ns, hash, packet, drop)
-    }
-
-    /// The same, a little slower and in less code.
-    #[inline(always)]
-    pub fn enqueue_out_of_line(
-        &mut self,
-        now_ns: u64,
-        hash: u32,
-        packet: P,
-        drop: impl FnMut(P, DropReason),
-    ) -> bool {
-        self.enqueue_as::<false>(now_ns, hash, packet, drop)
-    }
-
-    #[inline(always)]
-    fn enqueue_as<const INLINE: bool>(
-        &mut self,
-        now_ns: u64,
-        hash: u32,
-        packet: P,
-        drop: impl FnMut(P, DropReason),
-    ) -> bool {
         if self.scheduler.held().packets == 0 {
             self.shaper.wake(now_ns);
         }
         let drop = charging(&mut self.shaper, drop);
-        (self.scheduler).enqueue_as::<INLINE>(now_ns, hash, packet, drop)
+        self.scheduler.enqueue(now_ns, hash, packet, drop)
     }
 
     /// The next packet, or when to ask again. Call it only while packets are held.

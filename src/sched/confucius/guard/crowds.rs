@@ -8,7 +8,7 @@ use crate::sched::time::{Ticks, Time};
 /// A host's place, as an index below `CROWDS`.
 pub type CrowdId = u8;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Crowd {
     host: u32,
     /// When one of its handshakes was last let go.
@@ -17,12 +17,30 @@ struct Crowd {
     active: u32,
 }
 
-#[derive(Default)]
 pub struct Crowds {
     crowds: [Crowd; CROWDS],
     epoch: u32,
     /// The hosts that share the link.
     hosts: u32,
+}
+
+impl Default for Crowds {
+    /// As a constant, it stays off the stack.
+    #[inline(always)]
+    fn default() -> Self {
+        const NOBODY: Crowd = Crowd {
+            host: 0,
+            released: Time(0),
+            active: 0,
+        };
+        const {
+            Self {
+                crowds: [NOBODY; CROWDS],
+                epoch: 0,
+                hosts: 0,
+            }
+        }
+    }
 }
 
 impl Crowds {

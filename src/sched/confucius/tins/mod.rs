@@ -192,7 +192,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             self.admit_and_thin(&mut base.scheduler, now_ns, (tin, hash), packet, drop)
         } else {
             self.with(&mut base.scheduler, tin, |scheduler| {
-                scheduler.enqueue_as::<false>(now_ns, hash, packet, &mut *drop)
+                scheduler.enqueue(now_ns, hash, packet, &mut *drop)
             })
         };
         if self.options.metered {
@@ -215,7 +215,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
         let filter = self.options.ack_filter;
         let trigger = filter.trigger(&packet);
         let (lost, redundant) = self.with(unmarked, tin, |scheduler| {
-            let lost = scheduler.enqueue_as::<false>(now_ns, hash, packet, &mut *drop);
+            let lost = scheduler.enqueue(now_ns, hash, packet, &mut *drop);
             let thin = |trigger| scheduler.thin(hash, |queue| filter.thin(trigger, queue));
             (lost, trigger.as_ref().and_then(thin))
         });
@@ -528,12 +528,7 @@ impl<P: Packet, M: Memory, S: DerefMut<Target = Scheduler<P, M>>> Tins<S> {
             past.ack_drops = past.ack_drops.wrapping_add(tin.meter.ack_drops);
             if let Some(scheduler) = &mut tin.own {
                 scheduler.purge(|packet| {
-                    (base.scheduler).enqueue_as::<false>(
-                        now_ns,
-                        packet.note().key,
-                        packet,
-                        &mut *drop,
-                    );
+                    (base.scheduler).enqueue(now_ns, packet.note().key, packet, &mut *drop);
                 });
                 past.add_events(&scheduler.stats(now_ns));
             }
