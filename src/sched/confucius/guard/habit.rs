@@ -57,6 +57,11 @@ impl Habit {
         }
     }
 
+    /// Whether more has spoken for a short queue than against.
+    pub fn has_lead(&self) -> bool {
+        self.trust > 0
+    }
+
     /// Closes an epoch. If the link `was_contested`, a short queue may be what protection has made of
     /// it, and so proves nothing. Nor do signals then undo a proof: only a flood does, or a queue that
     /// stands without a break.

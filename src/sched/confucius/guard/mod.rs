@@ -189,7 +189,7 @@ impl Guard {
         self.reserve.renew(seat, &claim, epoch, link.had_room());
         // Metering is for neither a trickle nor a transfer, whatever the verdict on them.
         let is_steady = is_lively && facts.epochs == 1 && facts.age >= LIVE_AGE;
-        if is_steady && queueing != Queueing::Long {
+        if is_steady && (record.habit.has_lead() || !facts.signalled) {
             self.live_for = (self.live_for).max(if claim.is_call { LIVE_PAUSE } else { ABSENT });
             self.counting = self.counting.saturating_add(arrived);
             self.call_bytes = self.call_bytes.max(1);
