@@ -63,14 +63,18 @@ impl Habit {
     }
 
     /// Closes an epoch. If the link `was_contested`, a short queue may be what protection has made of
-    /// it, and so proves nothing. Nor do signals then undo a proof: only a flood does, or a queue that
+    /// it, and so stops short of a proof. Nor do signals then undo a proof: only a flood does, or a queue that
     /// stands without a break.
     pub fn step(&mut self, conduct: &Conduct, ran_dry: bool, was_contested: bool) {
         self.strain = (self.strain + 1).min(OVERSHOOT) * i8::from(conduct.stood);
         let trust = match ran_dry {
             _ if self.strain == OVERSHOOT => i8::MIN,
             _ if conduct.floods && was_contested => self.trust.min(0),
-            _ if was_contested => self.trust - i8::from(conduct.is_pressing && self.trust < PROOF),
+            _ if was_contested && self.trust >= PROOF => self.trust,
+            _ if was_contested && conduct.is_pressing => self.trust - 1,
+            _ if was_contested => {
+                (self.trust + i8::from(conduct.is_framed && !conduct.stood)).min(PROOF - 1)
+            }
             true if conduct.is_framed || !conduct.signalled => self.trust + 1,
             _ => self.trust - i8::from(conduct.signalled),
         };

@@ -95,9 +95,10 @@ pub struct Reserve {
     calls: Seats,
     streams: Seats,
     light: Seats,
-    /// Those that keep a long queue.
+    /// Those that keep a long queue, and those of them whose host has several such.
     transfers: Seats,
-    /// Those, and the ones whose host wants more than the whole reserve.
+    torrents: Seats,
+    /// Transfers, and those whose host wants more than the whole reserve.
     oversized: Seats,
     /// Those that have a handover left.
     entitled: Seats,
@@ -279,6 +280,8 @@ impl Reserve {
             self.on_trial()
         };
         let host = Seats(self.seating.host_of(seat).0 & kind.0);
+        let has_several = (host.0 & self.transfers.0).count_ones() > 1;
+        (self.torrents).set(seat, has_several && self.transfers.has(seat));
         // What a squeezed host sends says nothing of what it wants.
         let is_oversized =
             is_transfer || (short && self.oversized.has(seat)) || self.exceeds_reserve(host);
@@ -358,8 +361,8 @@ impl Reserve {
 
     /// The next waiting flow that has credit. Light flows come first, or a video's saved credit would
     /// silence them for seconds when the link collapses. Then come the tiers in their order.
-    /// A transfer counts only if it `is_alone`, with no other host's flows waiting: else a torrent would
-    /// have the reserve for some of its flows, and its host's whole share for the rest.
+    /// One of a host's several transfers counts only if it `is_alone`, with no other host's flows waiting:
+    /// else the host would have the reserve for some of its flows, and its whole share for the rest.
     pub fn next_funded(
         &mut self,
         served: u32,
@@ -370,9 +373,9 @@ impl Reserve {
             self.share_out_if_due(served);
         }
         let mut ready = self.waiting.0 & self.funded.0;
-        let transfer = Seats(ready & self.transfers.0).iter().next();
+        let transfer = Seats(ready & self.torrents.0).iter().next();
         if transfer.is_some_and(|seat| !is_alone(self.seen(seat).flow.into())) {
-            ready &= !self.transfers.0;
+            ready &= !self.torrents.0;
         }
         let mut first = ready & self.light.0;
         for tier in self.tiers() {

@@ -78,8 +78,8 @@ fn a_torrent_that_passes_for_calls_takes_nothing_from_another_hosts_call() {
 }
 
 #[test]
-fn a_torrent_leaves_another_host_its_half_however_many_of_its_flows_pass_for_calls() {
-    for calls in [1, 3, 6] {
+fn a_torrent_leaves_another_host_its_half_when_several_of_its_flows_pass_for_calls() {
+    for calls in [2, 4, 6] {
         let mut bench = Bench::new(Config::default());
         bench.start_all(1..1 + calls, Mixed(40));
         bench.start_all(1 + calls..7, Window(10));
@@ -89,6 +89,20 @@ fn a_torrent_leaves_another_host_its_half_however_many_of_its_flows_pass_for_cal
         bench.run(2000);
         assert!(bench.share(0) > 0.47, "{calls}: {}", bench.share(0));
     }
+}
+
+#[test]
+fn a_call_that_has_needed_the_aqm_keeps_the_reserve_beside_other_hosts() {
+    let mut bench = Bench::new(Config::default());
+    for id in 1..7 {
+        bench.start(id, Window(10)).host = id / 2;
+    }
+    bench.run(1000);
+    bench.start(0, Paced(12.0));
+    bench.run(6000);
+    bench.run(2000);
+    assert!(bench.record(0).drops > 0);
+    assert!(bench.share(0) > 0.48, "{}", bench.share(0));
 }
 
 #[test]
