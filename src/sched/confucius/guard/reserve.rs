@@ -236,6 +236,7 @@ impl Reserve {
         for seats in [
             &mut self.seating.taken,
             &mut self.calls,
+            &mut self.transfers,
             &mut self.oversized,
             &mut self.entitled,
             &mut self.waiting,
@@ -280,8 +281,8 @@ impl Reserve {
             self.on_trial()
         };
         let host = Seats(self.seating.host_of(seat).0 & kind.0);
-        let has_several = (host.0 & self.transfers.0).count_ones() > 1;
-        (self.torrents).set(seat, has_several && self.transfers.has(seat));
+        let is_torrent = self.transfers.has(seat) && self.seating.has_several(seat, self.transfers);
+        self.torrents.set(seat, is_torrent);
         // What a squeezed host sends says nothing of what it wants.
         let is_oversized =
             is_transfer || (short && self.oversized.has(seat)) || self.exceeds_reserve(host);

@@ -70,7 +70,13 @@ impl Seating {
         }
     }
 
-    /// The seats that have so passed for several hosts, and that a flow between `hosts` shows to be one.
+    /// Whether several of these `seats` have this one's source, or its destination.
+    pub fn has_several(&self, seat: SeatId, seats: Seats) -> bool {
+        let [src, dst] = self.sharing(self.hosts(seat));
+        ((src | dst) & seats.0).count_ones() > 1
+    }
+
+    /// The seats that have passed for several hosts in `host_of`, and that a flow between `hosts` shows to be one.
     pub fn united_by(&self, hosts: Hosts) -> Seats {
         let first = self.taken.0.trailing_zeros() as SeatId;
         let is_common = self.sharing(self.hosts(first)).contains(&self.taken.0);
