@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{
-    Config, Controller, Encoder, FRAME_INTERVAL, Feedback, Frame, Outcome, PACING_TICK, Packet, Payload, Probe,
-    Quiet, Sent,
+    Config, Controller, Encoder, FRAME_INTERVAL, Feedback, Frame, Outcome, PACING_TICK, Packet,
+    Payload, Probe, Quiet, Sent,
 };
 
 /// Opus at 32 kbit/s with its headers. Audio shares the video's flow and is not paced.

@@ -150,3 +150,19 @@ fn a_quiet_call_sends_audio_or_a_packet_a_second_and_wakes_with_a_key_frame() {
         assert!(!sender.frames().iter().any(rested));
     }
 }
+
+#[test]
+fn a_call_of_equal_packets_sends_one_size_at_its_rate() {
+    let config = Config {
+        equal_packets: true,
+        ..Config::new(4e6, 4e6, 1)
+    };
+    let mut sender = Sender::new(Duration::ZERO, config, Box::new(Fixed(4e6)));
+    let mut sizes = Vec::new();
+    for now in (0..10_000).map(Duration::from_millis) {
+        sizes.extend(std::iter::from_fn(|| sender.poll(now)).map(|packet| packet.size));
+    }
+    assert!(sizes.iter().all(|&size| size == config.packet_size));
+    let mbit = f64::from(sizes.iter().sum::<u32>()) * 8e-7;
+    assert!((3.9..4.1).contains(&mbit), "{mbit}");
+}
