@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Runs each home that is named under confucius and under cake, and compares them. tests/homes/run has the names."""
+"""Runs each home that is named under confucius and under cake, and compares them. `run` explains the names."""
 
 import asyncio
 import multiprocessing
