@@ -200,9 +200,13 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         let flow = |id: FlowId| self.flows.get(id).filter(|flow| !is_skipped(flow));
         let waited = |id| flow(id)?.waited::<P>(now);
         let reserve = &mut self.guard.reserve;
-        match funded.filter(|&id| flow(id).is_some()) {
-            Some(id) => Some((id, Turn::Credit)),
-            None => Some((reserve.next_late(now, waited)?, Turn::Handover)),
+        let (id, turn) = match funded.filter(|&id| flow(id).is_some()) {
+            Some(id) => (id, Turn::Credit),
+            None => (reserve.next_late(now, waited)?, Turn::Handover),
+        };
+        match reserve.ahead_of(flow(id)?.guard.seat()?) {
+            Some(other) if flow(other).is_some() => Some((other, Turn::Handover)),
+            _ => Some((id, turn)),
         }
     }
 

@@ -404,6 +404,17 @@ impl Reserve {
             })
     }
 
+    /// The flow to which a seat that wants more than the reserve gives up its turn: one that fits, and
+    /// has only just run out of credit. A call that has just begun has saved none.
+    pub fn ahead_of(&self, seat: SeatId) -> Option<FlowId> {
+        let modest = self.waiting.0 & !self.oversized.0 & !self.was_short.0;
+        let first = self
+            .oversized
+            .has(seat)
+            .then(|| self.in_turn(modest).next())??;
+        Some(self.seen(first).flow.into())
+    }
+
     /// The seats in `mask`, from the one after the last served.
     fn in_turn(&self, mask: u32) -> impl Iterator<Item = SeatId> {
         let first = self.last + 1;

@@ -119,6 +119,22 @@ fn a_handover_takes_nothing_from_a_call_that_fits_in_the_reserve() {
 }
 
 #[test]
+fn nor_does_it_take_anything_from_such_a_calls_first_frame() {
+    for mut bench in homes() {
+        bench.start(1, Paced(18.0));
+        bench.run(3000);
+        bench.start_all(2..12, Window(4));
+        bench.run(1000);
+        // The link sends this frame in 10 ms, and the reserve in 20.
+        bench.start(0, Datagrams(20)).host = 1;
+        bench.run(1);
+        bench.start(0, Datagrams(0));
+        bench.run(100);
+        assert_served(&bench, 0, 15.0);
+    }
+}
+
+#[test]
 fn a_handover_ends() {
     let mut bench = with_call(Config::default(), 16.0);
     bench.start_all(1..10, Window(10));
