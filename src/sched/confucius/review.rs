@@ -111,6 +111,7 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
             waited: invariant!(flow.waited::<P>(now)),
             signalled: flow.occupancy.was_signalled(),
             is_pressing: flow.occupancy.was_signalled_within(EPOCHS_PER_SECOND),
+            emptied: state.clock.epoch.wrapping_sub(flow.emptied) <= epochs,
             paused: flow.pauses.close(),
             may_protect: state.config.guard,
         };

@@ -95,7 +95,8 @@ pub(super) struct Facts {
     /// Whether the AQM has signalled it lately, and whether in the last second.
     pub signalled: bool,
     pub is_pressing: bool,
-    /// Whether its sender has paused lately.
+    /// Whether its queue has run empty since it was last judged, and whether its sender has paused lately.
+    pub emptied: bool,
     pub paused: bool,
     /// Whether the guard is on.
     pub may_protect: bool,
@@ -223,7 +224,7 @@ impl Guard {
         let look = record.arrivals.close(&Pressure {
             waits_for_us: facts.epochs > 1 && facts.waited > STALLED && seat.is_none(),
             rate: facts.rate,
-            overdrawn: seat.is_some_and(|seat| reserve.is_overdrawn(seat)) && !link.had_room(),
+            overdrawn: seat.is_some_and(|seat| reserve.is_overdrawn(seat)) && !facts.emptied,
             keeps_short,
             floods,
         });

@@ -178,9 +178,9 @@ impl Reserve {
         self.short.has(seat) || self.was_short.has(seat)
     }
 
-    /// Whether it has all through this epoch and in the last, with no handover left.
+    /// Whether it has both in this epoch and in the last, with no handover left.
     pub fn is_overdrawn(&self, seat: SeatId) -> bool {
-        Seats(self.short.0 & self.was_short.0 & !self.entitled.0 & !self.drained.0).has(seat)
+        Seats(self.short.0 & self.was_short.0 & !self.entitled.0).has(seat)
     }
 
     /// The most bytes that a flow can send in an epoch without having sped up.
@@ -281,14 +281,16 @@ impl Reserve {
             self.on_trial()
         };
         let host = Seats(self.seating.host_of(seat).0 & kind.0);
-        let is_torrent = self.transfers.has(seat) && self.seating.has_several(seat, self.transfers);
+        let related = self.seating.related(seat).0;
+        let is_torrent = self.transfers.has(seat) && (related & self.transfers.0).count_ones() > 1;
         self.torrents.set(seat, is_torrent);
         // What a squeezed host sends says nothing of what it wants.
         let is_oversized =
             is_transfer || (short && self.oversized.has(seat)) || self.exceeds_reserve(host);
         self.oversized.set(seat, is_oversized);
         // A host's weight is divided among its flows, of which a slower one counts only in part.
-        let weight = HOST_WEIGHT * rate / self.load(host, rate).max(rate);
+        let weigh = |seats| HOST_WEIGHT * rate / self.load(seats, rate).max(rate);
+        let (weight, part_of_burst) = (weigh(host), weigh(Seats(related & kind.0)));
 
         let own = self.seat(seat);
         (own.weight, own.seen, own.depth) = (weight as u8, epoch, claim.depth());
@@ -299,8 +301,8 @@ impl Reserve {
             own.handover = Handover::NONE;
         }
         if had_room {
-            // By weight, or a host would have a burst for each of its flows.
-            own.credit = (own.credit).max(own.depth / HOST_WEIGHT as i32 * weight as i32);
+            // In part, or a torrent that has the link to itself would have a burst for each peer.
+            own.credit = (own.credit).max(own.depth / HOST_WEIGHT as i32 * part_of_burst as i32);
         }
         let (funded, entitled) = (own.credit > 0, !own.handover.is_spent());
         self.funded.set(seat, funded);

@@ -70,10 +70,10 @@ impl Seating {
         }
     }
 
-    /// Whether several of these `seats` have this one's source, or its destination.
-    pub fn has_several(&self, seat: SeatId, seats: Seats) -> bool {
+    /// The seats that may be of this one's host, since they share either of its addresses.
+    pub fn related(&self, seat: SeatId) -> Seats {
         let [src, dst] = self.sharing(self.hosts(seat));
-        ((src | dst) & seats.0).count_ones() > 1
+        Seats(src | dst)
     }
 
     /// The seats that have passed for several hosts in `host_of`, and that a flow between `hosts` shows to be one.

@@ -92,6 +92,20 @@ fn a_torrent_leaves_another_host_its_half_when_several_of_its_flows_pass_for_cal
 }
 
 #[test]
+fn an_idle_link_gives_a_host_one_burst_however_many_peers_it_has() {
+    let mut bench = Bench::new(Config {
+        reserve: 0,
+        ..Config::default()
+    });
+    bench.start_all(1..9, Paced(1.0));
+    bench.run(3000);
+    bench.start_all(1..9, Mixed(10));
+    bench.start(0, Window(10)).host = 1;
+    bench.run(150);
+    assert!(bench.share(0) > 0.15, "{}", bench.share(0));
+}
+
+#[test]
 fn a_call_that_has_needed_the_aqm_keeps_the_reserve_beside_other_hosts() {
     let mut bench = Bench::new(Config::default());
     for id in 1..7 {
