@@ -128,6 +128,10 @@ impl<P: Packet, M: Memory> Scheduler<P, M> {
         if found == Found::Guest {
             // A queue that passing flows keep filled must not age like one flow.
             self.order.rejuvenate(flow);
+            if flow.place == Place::OnHold {
+                // The guest may be any host's, and must not wait for seconds.
+                return self.enlist(id, invariant!(self.backlogs.rivals()).max(1));
+            }
         } else if flow.held.packets == BURST && flow.woke && !flow.guard.is_call() {
             self.renew(id);
             flow = invariant!(self.flows.get_mut(id));

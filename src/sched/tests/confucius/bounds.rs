@@ -182,6 +182,20 @@ fn beside_a_call_a_host_waits_only_for_its_own_connections() {
 }
 
 #[test]
+fn a_connection_does_not_wait_behind_a_held_one_whose_queue_it_shares() {
+    let mut bench = beside_call(INGRESS, 4.0);
+    bench.run(1000);
+    // As many as there are queues.
+    (100..1124).for_each(|id| connect(&mut bench, id, 1));
+    bench.run(100);
+    for id in 2..30 {
+        connect(&mut bench, id, 2);
+        bench.run(50);
+        assert_served(&bench, id, 3.0);
+    }
+}
+
+#[test]
 fn neither_a_trickle_nor_a_transfer_holds_a_connection_up() {
     for (sender, size, flows) in [
         (Flood(0.004), 100, 1),
