@@ -150,9 +150,13 @@ impl Guard {
         let (arrived, is_lively) = (record.arrivals.bytes, record.arrivals.is_lively());
         self.assess(record, facts, link);
         let (queueing, transport) = (record.habit.queueing(), record.arrivals.transport);
+        let hosts = || hosts().map(|hash| hash as u16);
         if !(facts.may_protect && record.state().deserves_seat()) {
             if self.unseat(record) {
                 count(&mut self.counters.protections_lost);
+            }
+            if record.state() == GuardState::Bulk && transport == Transport::Datagrams {
+                self.reserve.note_bulk(hosts);
             }
             return None;
         }
@@ -169,7 +173,6 @@ impl Guard {
         let seat = match record.seat {
             Some(seat) => seat,
             None => {
-                let hosts = || hosts().map(|hash| hash as u16);
                 let Some((seat, former)) = self.reserve.take_seat(facts.id, claim.is_call, hosts)
                 else {
                     // Were trials to queue for seats, a torrent would have the reserve in shifts.

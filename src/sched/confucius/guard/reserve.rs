@@ -98,7 +98,9 @@ pub struct Reserve {
     /// Those that keep a long queue, and those of them whose host has several such.
     transfers: Seats,
     torrents: Seats,
-    /// Transfers, and those whose host wants more than the whole reserve.
+    /// Those whose host also sends datagrams in bulk, as found in this epoch (if looked for) and in the last.
+    beside_bulk: (Option<Seats>, Seats),
+    /// Transfers, those that may well be, and those whose host wants more than the whole reserve.
     oversized: Seats,
     /// Those that have a handover left.
     entitled: Seats,
@@ -281,12 +283,16 @@ impl Reserve {
             self.on_trial()
         };
         let host = Seats(self.seating.host_of(seat).0 & kind.0);
-        let related = self.seating.related(seat).0;
+        let related = self.seating.related(self.seating.hosts(seat)).0;
         let is_torrent = self.transfers.has(seat) && (related & self.transfers.0).count_ones() > 1;
         self.torrents.set(seat, is_torrent);
+        // A peer that passes for a call keeps a short queue only because it goes first.
+        let is_suspect = related & self.beside_bulk.1 .0 != 0;
         // What a squeezed host sends says nothing of what it wants.
-        let is_oversized =
-            is_transfer || (short && self.oversized.has(seat)) || self.exceeds_reserve(host);
+        let is_oversized = is_transfer
+            || is_suspect
+            || (short && self.oversized.has(seat))
+            || self.exceeds_reserve(host);
         self.oversized.set(seat, is_oversized);
         // A host's weight is divided among its flows, of which a slower one counts only in part.
         let weigh = |seats| HOST_WEIGHT * rate / self.load(seats, rate).max(rate);
@@ -309,9 +315,17 @@ impl Reserve {
         self.entitled.set(seat, entitled);
     }
 
+    /// Notes a flow of datagrams that is bulk. Its `hosts` are dear to look up, so one counts in an epoch.
+    pub fn note_bulk(&mut self, hosts: impl FnOnce() -> Hosts) {
+        if self.beside_bulk.0.is_none() {
+            self.beside_bulk.0 = Some(self.seating.related(hosts()));
+        }
+    }
+
     /// Learns how much the link can send in an epoch: the `shaped` bytes, or without a shaper what it
     /// sends when it is full.
     pub fn measure(&mut self, link: &Load, shaped: u32) {
+        self.beside_bulk.1 = self.beside_bulk.0.take().unwrap_or_default();
         self.capacity = match link.ran_dry {
             _ if shaped > 0 => Some(shaped),
             true => self.capacity.map(|bytes| bytes.max(link.bytes)),

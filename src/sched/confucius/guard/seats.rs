@@ -39,7 +39,7 @@ pub struct Seating {
 }
 
 impl Seating {
-    fn hosts(&self, seat: SeatId) -> Hosts {
+    pub fn hosts(&self, seat: SeatId) -> Hosts {
         self.hosts[usize::from(seat) % SEATS]
     }
 
@@ -70,9 +70,9 @@ impl Seating {
         }
     }
 
-    /// The seats that may be of this one's host, since they share either of its addresses.
-    pub fn related(&self, seat: SeatId) -> Seats {
-        let [src, dst] = self.sharing(self.hosts(seat));
+    /// The seats that may be of a flow's host, since they share either of its `hosts`.
+    pub fn related(&self, hosts: Hosts) -> Seats {
+        let [src, dst] = self.sharing(hosts);
         Seats(src | dst)
     }
 

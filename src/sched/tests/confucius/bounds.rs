@@ -78,6 +78,20 @@ fn a_torrent_that_passes_for_calls_takes_nothing_from_another_hosts_call() {
 }
 
 #[test]
+fn a_peer_that_keeps_a_short_queue_comes_after_another_hosts_call() {
+    for mut bench in homes() {
+        bench.start_all(1..6, Datagrams(10));
+        bench.run(1000);
+        bench.start(6, Paced(0.25 * LINK_MBIT));
+        bench.run(2000);
+        assert!(bench.stats(6).protected);
+        bench.start(0, Paced(0.45 * LINK_MBIT)).host = 1;
+        bench.run(10_000);
+        assert_served(&bench, 0, 25.0);
+    }
+}
+
+#[test]
 fn a_torrent_leaves_another_host_its_half_when_several_of_its_flows_pass_for_calls() {
     for calls in [2, 4, 6] {
         let mut bench = Bench::new(Config::default());
