@@ -49,7 +49,7 @@ pub struct Hosts<M: Memory> {
     /// Sources, then destinations.
     entries: M::Array<Host>,
     flows: u32,
-    /// The highest load seen in this epoch, and in this or the last.
+    /// The highest load seen in this epoch, and lately.
     peak: u32,
     busiest: u32,
 }
@@ -64,8 +64,9 @@ impl<M: Memory> Hosts<M> {
         })
     }
 
+    /// The busiest host fades, since in one epoch none of its flows may have had a turn.
     pub fn end_epoch(&mut self) {
-        self.busiest = core::mem::take(&mut self.peak);
+        self.busiest = core::mem::take(&mut self.peak).max(self.busiest / 2);
     }
 
     /// Finds the entries of a flow's hosts, and leaves it uncounted. An idle host may lose its
