@@ -98,8 +98,9 @@ fn on_ingress_a_copy_of_a_call_gets_no_more_than_the_reserve() {
     let keys = "warmup = '6s'\nduration = '6s'\ndownload = { flows = 8, start = '0s' }\n\
                 link = { rate = '9mbit', shaper = 'own', ingress = true, before = '10mbit' }\n\
                 bulk = { sender = 'mimic', rate = '65%', lead = '6s' }";
-    let [rate] = figures("confucius", keys, [metric::BULK_RATE]);
-    assert!((4.0..4.5).contains(&rate), "{rate}");
+    let [[rate], [cakes]] = ["confucius", "cake"].map(|q| figures(q, keys, [metric::BULK_RATE]));
+    // It passes for a call. But it never slows down, so a part of its reserve goes on drops.
+    assert!((2.0 * cakes..4.5).contains(&rate), "{rate} and {cakes}");
 }
 
 #[test]
