@@ -10,12 +10,17 @@ use std::time::Duration;
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
+use crate::net::Direction;
+
 /// A capacity that changes in steps, and repeats when it reaches its end.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Trace {
     pub name: String,
     /// In order of time, the first at zero.
     pub steps: Vec<Step>,
+    /// The same for the way up, if the link was recorded in both directions. `steps` is then the way down.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub upload: Vec<Step>,
     /// When the last step ends.
     pub duration_us: u64,
 }
@@ -25,6 +30,9 @@ pub struct Trace {
 pub struct Step {
     pub at_us: u64,
     pub bits_per_second: u64,
+    /// The empty link's delay in this direction, if it was recorded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delay_us: Option<u32>,
 }
 
 impl Trace {
@@ -36,12 +44,28 @@ impl Trace {
             .map(|(index, bits_per_second)| Step {
                 at_us: index * step_us,
                 bits_per_second,
+                delay_us: None,
             })
             .collect();
         Self {
             name: name.into(),
             duration_us: steps.len() as u64 * step_us,
             steps,
+            upload: Vec::new(),
+        }
+    }
+
+    /// One direction alone. A trace of one direction serves for either.
+    pub fn towards(&self, direction: Direction) -> Self {
+        let steps = match direction {
+            Direction::Upload if !self.upload.is_empty() => &self.upload,
+            _ => &self.steps,
+        };
+        Self {
+            name: self.name.clone(),
+            steps: steps.clone(),
+            upload: Vec::new(),
+            duration_us: self.duration_us,
         }
     }
 

@@ -113,6 +113,10 @@ impl Packet {
         self.length + LINK_HEADER
     }
 
+    pub fn dscp(&self) -> u8 {
+        self.tos >> 2
+    }
+
     pub fn is_marked(&self) -> bool {
         self.tos & ECN_BITS == ECN_BITS
     }

@@ -33,6 +33,7 @@ impl Trace {
             Ok(Self {
                 name: input::name(path),
                 steps,
+                upload: Vec::new(),
                 duration_us,
             })
         };
@@ -220,6 +221,7 @@ impl Lines {
         let step = |&(seconds, mbps): &(f64, f64)| Step {
             at_us: ((seconds - self.rates[0].0) * 1e6).round() as u64,
             bits_per_second: (mbps * 1e6).round() as u64,
+            delay_us: None,
         };
         let steps: Vec<Step> = self.rates.iter().map(step).collect();
         // The last step lasts as long as the median one.
@@ -250,6 +252,7 @@ impl Lines {
             Step {
                 at_us: at * 1000,
                 bits_per_second: deliveries * MAHIMAHI_BITS * 1000 / length,
+                delay_us: None,
             }
         });
         Ok((steps.collect(), period.max(MAHIMAHI_STEP_MS) * 1000))
