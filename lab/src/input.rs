@@ -9,6 +9,8 @@ use anyhow::{Result, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::bufread::MultiGzDecoder;
 
+const MAX_LINE_KIB: usize = 64;
+
 /// Streams the text of `path`, through gzip and from UTF-16 where the file is marked so.
 /// Bytes of a legacy code page become U+FFFD.
 /// Reading fails past `limit_mib`, whether of the file or of what it unpacks to.
@@ -40,6 +42,29 @@ pub fn open(path: &Path, limit_mib: u64) -> Result<BufReader<impl Read + use<>>>
             limit_mib,
         });
     Ok(BufReader::with_capacity(1 << 16, text))
+}
+
+/// As [`open`], a line at a time: its number, and its text with its LF, CRLF or CR.
+pub fn lines(path: &Path, limit_mib: u64) -> Result<impl Iterator<Item = Result<(usize, String)>>> {
+    let mut bytes = open(path, limit_mib)?.bytes().peekable();
+    Ok((1..).map_while(move |number| {
+        bytes.peek()?;
+        let mut line = Vec::new();
+        let mut read = || {
+            while let Some(byte) = bytes.next().transpose()? {
+                line.push(byte);
+                ensure!(
+                    line.len() <= MAX_LINE_KIB << 10,
+                    "line {number} is longer than the limit of {MAX_LINE_KIB} KiB"
+                );
+                if byte == b'\n' || byte == b'\r' && !matches!(bytes.peek(), Some(Ok(b'\n'))) {
+                    break;
+                }
+            }
+            Ok((number, String::from_utf8_lossy(&line).into_owned()))
+        };
+        Some(read())
+    }))
 }
 
 /// The file's name without its directory and extensions: `a/cnn.har.gz` is `cnn`.

@@ -1,17 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Reads capacity traces: lines of `seconds Mbit/s`, or Mahimahi's one millisecond per packet.
+//! Reads capacity traces: lines of `seconds Mbit/s`, a table of both directions and their delays,
+//! or Mahimahi's one millisecond per packet.
 
-use std::io::BufRead;
+mod cells;
+
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Step, Trace};
 use crate::input;
+use cells::{BOTH_WAYS, Columns, amount, fields};
 
 const MAX_FILE_MIB: u64 = 128;
 const MAX_SECONDS: f64 = 86_400.0;
 const MAX_MBPS: f64 = 100_000.0;
+const MAX_DELAY_MS: f64 = 60_000.0;
+const MAX_STEPS: usize = 1_000_000;
 /// Each line of a Mahimahi trace is a chance to deliver 1,500 bytes.
 const MAHIMAHI_BITS: u64 = 12_000;
 /// Those chances are counted over steps of this length.
@@ -22,18 +27,20 @@ const OTHER_UNITS: [&str; 8] = ["ms", "bps", "kbps", "kbit", "gbps", "gbit", "by
 const SPREADSHEET_ERRORS: [&str; 6] = ["#DIV/0!", "#N/A", "#NAME?", "#NUM!", "#REF!", "#VALUE!"];
 
 impl Trace {
-    /// Reads a trace in either format. Its first line becomes time zero.
+    /// Reads a trace in any of the formats. Its first line becomes time zero.
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
-            let (steps, duration_us) = parse(input::open(path, MAX_FILE_MIB)?)?;
+            let (steps, upload, duration_us) = parse(path)?;
+            let idle = |steps: &[Step]| steps.iter().all(|step| step.bits_per_second == 0);
+            ensure!(!idle(&steps), "the capacity is zero throughout");
             ensure!(
-                steps.iter().any(|step| step.bits_per_second > 0),
-                "the capacity is zero throughout"
+                upload.is_empty() || !idle(&upload),
+                "the capacity upwards is zero throughout"
             );
             Ok(Self {
                 name: input::name(path),
                 steps,
-                upload: Vec::new(),
+                upload,
                 duration_us,
             })
         };
@@ -41,10 +48,14 @@ impl Trace {
     }
 }
 
+/// The way down, the way up if it was recorded, and the duration in microseconds.
+type Steps = (Vec<Step>, Vec<Step>, u64);
+
 /// The lines so far. A trace has only one of the two kinds.
 #[derive(Default)]
 struct Lines {
-    rates: Vec<(f64, f64)>,
+    /// The seconds, and the figures in the order of [`BOTH_WAYS`].
+    rates: Vec<(f64, [Option<f64>; 4])>,
     /// Mahimahi's deliveries in each step.
     deliveries: Vec<u64>,
     last_delivery_ms: u64,
@@ -52,89 +63,19 @@ struct Lines {
     columns: Option<Columns>,
 }
 
-/// Where a heading puts the time and the rate.
-#[derive(Clone, Copy)]
-struct Columns {
-    separator: char,
-    count: usize,
-    time: usize,
-    rate: usize,
-}
-
-impl Columns {
-    fn of(heading: &str) -> Option<Self> {
-        let separator = "\t;, ".chars().find(|&c| heading.contains(c))?;
-        let names: Vec<&str> = heading.split(separator).collect();
-        let find = |words: &[&str], other| {
-            let named = |index: &usize| words.iter().any(|word| names[*index].contains(word));
-            (0..names.len())
-                .filter(|&index| Some(index) != other)
-                .find(named)
-        };
-        let rate = find(
-            &[
-                "mbit",
-                "mbps",
-                "rate",
-                "bandwidth",
-                "capacity",
-                "throughput",
-            ],
-            None,
-        )?;
-        Some(Self {
-            separator,
-            count: names.len(),
-            time: find(&["time", "sec"], Some(rate))?,
-            rate,
-        })
-    }
-
-    /// The time and the rate of a line that fits the heading.
-    fn pick(self, line: &str) -> Option<Vec<String>> {
-        let cells: Vec<&str> = line.split(self.separator).collect();
-        let picked = || [self.time, self.rate].map(|index| cell_text(cells[index]));
-        (cells.len() == self.count).then(|| picked().into_iter().flatten().collect())
-    }
-}
-
-fn cell_text(cell: &str) -> Option<String> {
-    let cell = cell.split('#').next()?.trim().trim_matches('"');
-    (!cell.is_empty()).then(|| cell.replace(',', "."))
-}
-
-fn parse(text: impl BufRead) -> Result<(Vec<Step>, u64)> {
+fn parse(path: &Path) -> Result<Steps> {
     let mut lines = Lines::default();
-    let mut number = 0;
-    for chunk in text.split(b'\n') {
-        let chunk = chunk?;
-        ensure!(!chunk.contains(&0), "not a trace: it is not text");
-        let chunk = String::from_utf8_lossy(&chunk);
-        for line in chunk.trim_end_matches('\r').split('\r') {
-            number += 1;
-            lines.add(line).with_context(|| format!("line {number}"))?;
-        }
+    for line in input::lines(path, MAX_FILE_MIB)? {
+        let (number, line) = line?;
+        ensure!(!line.contains('\0'), "not a trace: it is not text");
+        let line = line.trim_end_matches(['\r', '\n']);
+        lines.add(line).with_context(|| format!("line {number}"))?;
     }
     match (lines.rates.len(), lines.deliveries.len()) {
         (0, 0) => bail!("not a trace: no line is `seconds Mbit/s`, or a time in milliseconds"),
         (0, _) => lines.mahimahi_steps(),
         _ => lines.rate_steps(),
     }
-}
-
-/// The fields of a line, whichever way a person or a spreadsheet separated them.
-fn fields(line: &str) -> Vec<String> {
-    let line = line.split('#').next().unwrap_or_default();
-    let split = |is_separator: fn(char) -> bool| -> Vec<&str> {
-        let fields = line.split(is_separator).map(|f| f.trim_matches(','));
-        fields.filter(|field| !field.is_empty()).collect()
-    };
-    // A comma is a decimal mark only where something else separates the fields.
-    let mut fields = split(|c| c.is_whitespace() || ";|\"\u{1a}".contains(c));
-    if let [only] = fields[..] {
-        fields = only.split(',').collect();
-    }
-    fields.iter().map(|f| f.replace(',', ".")).collect()
 }
 
 impl Lines {
@@ -148,17 +89,22 @@ impl Lines {
         }
         if self.is_heading(&plain) {
             let heading = line.to_lowercase();
-            let mut words = heading.split(|c: char| !c.is_alphabetic());
+            let others = heading.replace(BOTH_WAYS[2], "").replace(BOTH_WAYS[3], "");
+            let mut words = others.split(|c: char| !c.is_alphabetic());
             let unit = words.find_map(|word| OTHER_UNITS.into_iter().find(|&unit| unit == word));
             self.other_unit = self.other_unit.or(unit);
             self.columns = Columns::of(&heading).or(self.columns);
             return Ok(());
         }
+        if let Some(columns) = self.columns.filter(Columns::both_ways) {
+            let (seconds, figures) = columns.row(line)?;
+            return self.add_rate(seconds, figures);
+        }
         let fields = self.columns.and_then(|c| c.pick(line)).unwrap_or(plain);
         match &fields[..] {
             [time] if self.rates.is_empty() => self.add_delivery(amount(time)?),
             [time, rate] if self.deliveries.is_empty() => {
-                self.add_rate(amount(time)?, amount(rate)?)
+                self.add_rate(amount(time)?, [Some(amount(rate)?), None, None, None])
             }
             _ if self.deliveries.is_empty() => bail!("expected two numbers: seconds and Mbit/s"),
             _ => bail!("expected one number: a time in milliseconds"),
@@ -176,14 +122,16 @@ impl Lines {
         self.rates.is_empty() && self.deliveries.is_empty() && !like_a_row
     }
 
-    fn add_rate(&mut self, seconds: f64, mbps: f64) -> Result<()> {
+    fn add_rate(&mut self, seconds: f64, figures: [Option<f64>; 4]) -> Result<()> {
         if let Some(unit) = self.other_unit {
             bail!("the heading says {unit}, and a trace must be in seconds and Mbit/s");
         }
-        ensure!(
-            mbps <= MAX_MBPS,
-            "{mbps} Mbit/s is above the limit of {MAX_MBPS}: is it in another unit?"
-        );
+        let limits = [(MAX_MBPS, "Mbit/s"), (MAX_DELAY_MS, "ms")];
+        for (pair, (limit, unit)) in figures.chunks(2).zip(limits) {
+            if let Some(figure) = pair.iter().flatten().find(|&&figure| figure > limit) {
+                bail!("{figure} {unit} is above the limit of {limit}: is it in another unit?");
+            }
+        }
         if let (Some(&(first, _)), Some(&(last, _))) = (self.rates.first(), self.rates.last()) {
             ensure!(seconds >= last, "time goes back from {last} to {seconds}");
             ensure!(
@@ -194,7 +142,11 @@ impl Lines {
                 self.rates.pop();
             }
         }
-        self.rates.push((seconds, mbps));
+        ensure!(
+            self.rates.len() < MAX_STEPS,
+            "the trace has more than the limit of {MAX_STEPS} steps"
+        );
+        self.rates.push((seconds, figures));
         Ok(())
     }
 
@@ -216,23 +168,45 @@ impl Lines {
         Ok(())
     }
 
-    fn rate_steps(self) -> Result<(Vec<Step>, u64)> {
+    fn rate_steps(self) -> Result<Steps> {
         ensure!(self.rates.len() > 1, "a trace needs at least two times");
-        let step = |&(seconds, mbps): &(f64, f64)| Step {
-            at_us: ((seconds - self.rates[0].0) * 1e6).round() as u64,
-            bits_per_second: (mbps * 1e6).round() as u64,
-            delay_us: None,
+        let steps = self.direction(0)?;
+        let upload = match self.columns.filter(Columns::both_ways) {
+            Some(_) => self.direction(1)?,
+            None => Vec::new(),
         };
-        let steps: Vec<Step> = self.rates.iter().map(step).collect();
         // The last step lasts as long as the median one.
         let mut lengths: Vec<u64> = steps.windows(2).map(|s| s[1].at_us - s[0].at_us).collect();
         lengths.sort_unstable();
         let duration_us = steps[steps.len() - 1].at_us + lengths[(lengths.len() - 1) / 2];
-        Ok((steps, duration_us))
+        Ok((steps, upload, duration_us))
+    }
+
+    /// The way down (0) or up (1). It takes the other's rates if it has none of its own.
+    fn direction(&self, way: usize) -> Result<Vec<Step>> {
+        let rates = self.column(way).or_else(|| self.column(1 - way));
+        let rates = rates.context("no rate is recorded in either direction")?;
+        let mut delays = self.column(2 + way).into_iter().flatten();
+        let step = |(&(seconds, _), mbps): (&(f64, _), f64)| Step {
+            at_us: ((seconds - self.rates[0].0) * 1e6).round() as u64,
+            bits_per_second: (mbps * 1e6).round() as u64,
+            delay_us: delays.next().map(|ms| (ms * 1e3).round() as u32),
+        };
+        Ok(self.rates.iter().zip(rates).map(step).collect())
+    }
+
+    /// A figure at each time, if it was ever recorded. A gap keeps the last value, or takes the first.
+    fn column(&self, index: usize) -> Option<impl Iterator<Item = f64>> {
+        let cells = self.rates.iter().map(move |row| row.1[index]);
+        let mut last = cells.clone().flatten().next()?;
+        Some(cells.map(move |cell| {
+            last = cell.unwrap_or(last);
+            last
+        }))
     }
 
     /// Mahimahi repeats a trace at the time of its last line.
-    fn mahimahi_steps(mut self) -> Result<(Vec<Step>, u64)> {
+    fn mahimahi_steps(mut self) -> Result<Steps> {
         let period = self.last_delivery_ms;
         ensure!(period > 0, "a Mahimahi trace must last at least 1 ms");
         // A last, partial step would be a spike, so it joins the one before.
@@ -255,14 +229,10 @@ impl Lines {
                 delay_us: None,
             }
         });
-        Ok((steps.collect(), period.max(MAHIMAHI_STEP_MS) * 1000))
+        Ok((
+            steps.collect(),
+            Vec::new(),
+            period.max(MAHIMAHI_STEP_MS) * 1000,
+        ))
     }
-}
-
-fn amount(field: &str) -> Result<f64> {
-    let amount = field.parse().ok().filter(|n: &f64| n.is_finite());
-    amount.filter(|&amount| amount >= 0.0).with_context(|| {
-        let shown: String = field.chars().take(20).collect();
-        format!("{shown:?} is not a number of zero or more")
-    })
 }

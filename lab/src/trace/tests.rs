@@ -36,6 +36,35 @@ fn a_trace_is_the_same_however_it_was_saved() {
     assert_eq!(read(utf16), Ok(expected));
 }
 
+/// Each direction's rates in Mbit/s, with its delays.
+fn both_ways(text: &str) -> [Vec<(u64, Option<u32>)>; 2] {
+    let trace = read(text).unwrap();
+    let figures = |step: &Step| (step.bits_per_second / 1_000_000, step.delay_us);
+    [Direction::Download, Direction::Upload]
+        .map(|way| trace.towards(way).steps.iter().map(figures).collect())
+}
+
+#[test]
+fn a_link_has_a_rate_and_a_delay_each_way_and_gaps_keep_the_last() {
+    let down = vec![(30, Some(12_500)), (30, Some(12_500)), (0, Some(9000))];
+    let up = vec![(5, Some(20_000)), (4, Some(21_000)), (4, Some(21_000))];
+    for text in [
+        "seconds\tdown_mbit\tup_mbit\tdown_ms\tup_ms\n0\t30\t5\t-\t20\n0.1\t-\t4\t12.5\t21\n0.2\t0\t-\t9\t-\n",
+        "seconds  down_mbit up_mbit down_ms up_ms\n0    30 5 - 20\n0.1 - 4 12.5 21 # rain\n0.2 0 - 9 -",
+        "UP_MS;up_mbit;seconds;down_ms;down_mbit\r\n20;5;0;;30\r\n21;4;0,1;12,5;\r\n;;0,2;9;0\r\n",
+    ] {
+        assert_eq!(both_ways(text), [down.clone(), up.clone()], "{text:?}");
+        assert_eq!(read(text).unwrap().duration(), ms(300));
+    }
+}
+
+#[test]
+fn a_direction_without_rates_takes_the_others_and_keeps_its_delays() {
+    let [down, up] = both_ways("seconds down_mbit up_mbit down_ms up_ms\n0 - 5 7 -\n1 - 4 8 -\n");
+    assert_eq!(down, [(5, Some(7000)), (4, Some(8000))]);
+    assert_eq!(up, [(5, None), (4, None)]);
+}
+
 #[test]
 fn a_rate_holds_through_a_gap() {
     let trace = read("0 8\n0.2 2\n0.4 4\n5 6\n").unwrap();
@@ -76,6 +105,16 @@ fn errors_name_the_file_the_line_and_the_cause() {
         ("0 20000000\n1 1\n", "another unit"),
         ("0 1\n90000 1\n", "limit of a day"),
         ("1640952795240\n", "limit of a day"),
+        (
+            &"0 ".repeat(40_000),
+            "line 1 is longer than the limit of 64 KiB",
+        ),
+        ("time down_mbit up_mbit\n0 - -\n1 - -\n", "no rate"),
+        ("time down_mbit up_mbit\n0 1 0\n1 1 0\n", "upwards is zero"),
+        ("time down_mbit up_mbit\n0 1 1\n1 1\n", "line 3: 2 cells"),
+        ("time,down_mbit,up_mbit\n0,1,#N/A\n", "\"#N/A\" is not"),
+        ("time_ms down_mbit up_mbit\n0 1 1\n", "the heading says ms"),
+        ("time down_mbit up_mbit up_ms\n0 1 1 1e9", "ms is above"),
     ] {
         let error = read(text).unwrap_err();
         assert!(
