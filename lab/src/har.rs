@@ -50,7 +50,7 @@ pub fn read_recording(path: &Path, page: Option<&str>) -> Result<Recording> {
 }
 
 fn parse(path: &Path) -> Result<Log> {
-    let text = input::open(path, MAX_FILE_MIB)?;
+    let text = input::json(path, MAX_FILE_MIB)?;
     let file: format::File = serde_json::from_reader(text).map_err(|error| {
         let place = format!("line {}, column {}", error.line(), error.column());
         match error.classify() {

@@ -10,6 +10,9 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::bufread::MultiGzDecoder;
 
 const MAX_LINE_KIB: usize = 64;
+const MAX_STRING_BYTES: usize = 64 << 10;
+/// Of JSON's numbers and brackets with no string among them.
+const MAX_RUN_MIB: usize = 4;
 
 /// Streams the text of `path`, through gzip and from UTF-16 where the file is marked so.
 /// Bytes of a legacy code page become U+FFFD.
@@ -65,6 +68,56 @@ pub fn lines(path: &Path, limit_mib: u64) -> Result<impl Iterator<Item = Result<
         };
         Some(read())
     }))
+}
+
+/// As [`open`], for JSON. A parser holds each value whole, so a long string, such as a `data:` URL,
+/// is closed early. Spaces replace its rest, which keeps the places in errors true.
+pub fn json(path: &Path, limit_mib: u64) -> Result<BufReader<impl Read + use<>>> {
+    let json = Json {
+        text: open(path, limit_mib)?,
+        in_string: false,
+        escape: 0,
+        length: 0,
+        is_cut: false,
+    };
+    Ok(BufReader::with_capacity(1 << 16, json))
+}
+
+struct Json<R> {
+    text: R,
+    in_string: bool,
+    /// The bytes that an escape still lacks.
+    escape: u8,
+    /// Since the last quote.
+    length: usize,
+    is_cut: bool,
+}
+
+impl<R: Read> Read for Json<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.text.read(buffer)?;
+        for place in &mut buffer[..count] {
+            let (byte, is_escaped) = (*place, self.escape > 0);
+            let starts_character = !is_escaped && byte & 0xc0 != 0x80;
+            self.length += usize::from(self.in_string || !byte.is_ascii_whitespace());
+            if self.is_cut {
+                *place = b' ';
+            } else if self.in_string && self.length > MAX_STRING_BYTES && starts_character {
+                (*place, self.is_cut) = (b'"', true);
+            } else if self.length > MAX_RUN_MIB << 20 {
+                let cause = format!("a value is longer than the limit of {MAX_RUN_MIB} MiB");
+                return Err(io::Error::other(cause));
+            }
+            match byte {
+                b'u' if is_escaped => self.escape = 4,
+                _ if is_escaped => self.escape -= 1,
+                b'\\' => self.escape = 1,
+                b'"' => (self.in_string, self.length, self.is_cut) = (!self.in_string, 0, false),
+                _ => {}
+            }
+        }
+        Ok(count)
+    }
 }
 
 /// The file's name without its directory and extensions: `a/cnn.har.gz` is `cnn`.

@@ -127,7 +127,7 @@ impl Results {
             rows: Option<IgnoredAny>,
         }
         let read = || {
-            let text = io::read_to_string(crate::input::open(path, MAX_FILE_MIB)?)?;
+            let text = io::read_to_string(crate::input::json(path, MAX_FILE_MIB)?)?;
             let header: Header = serde_json::from_str(&text).context("not the lab's results")?;
             let version = header.version;
             if version != VERSION {

@@ -305,6 +305,7 @@ fn the_text_form_is_read_as_people_save_it() {
         ("0.5 0 udp 99\n", "microseconds"),
         ("0 0 udp 70000\n", "length"),
         ("<html>\n", "not a capture"),
+        (&"0 ".repeat(40_000), "limit of 64 KiB"),
     ] {
         let error = complaint("a.flow", text.as_bytes());
         assert!(error.contains(cause), "{error}");

@@ -16,15 +16,10 @@ const MAX_FILE_MIB: u64 = 64;
 const MIN_LENGTH: u16 = 28;
 const FORM: &str = "`microseconds flow udp ip_length`";
 
-/// Each line that has any fields, with its number.
-fn rows(text: &str) -> impl Iterator<Item = (usize, Vec<&str>)> {
-    let lines = text.lines().flat_map(|line| line.split('\r'));
-    let rows = lines.map(|line| {
-        let data = line.split('#').next().unwrap_or_default();
-        let fields = data.split(|c: char| c.is_whitespace() || ",;\"\0\u{1a}".contains(c));
-        Vec::from_iter(fields.filter(|field| !field.is_empty()))
-    });
-    (1..).zip(rows).filter(|(_, fields)| !fields.is_empty())
+fn fields(line: &str) -> Vec<&str> {
+    let data = line.split('#').next().unwrap_or_default();
+    let fields = data.split(|c: char| c.is_whitespace() || ",;\"\0\u{1a}".contains(c));
+    Vec::from_iter(fields.filter(|field| !field.is_empty()))
 }
 
 fn is_packet(fields: &[&str]) -> bool {
@@ -34,24 +29,26 @@ fn is_packet(fields: &[&str]) -> bool {
 /// Whether the file's first lines are in this form.
 pub fn begins(path: &Path) -> bool {
     let head = input::open(path, u32::MAX.into()).map(|text| io::read_to_string(text.take(4096)));
-    matches!(head, Ok(Ok(head)) if rows(&head).any(|(_, fields)| is_packet(&fields)))
+    matches!(head, Ok(Ok(head)) if head.split(['\n', '\r']).any(|line| is_packet(&fields(line))))
 }
 
 /// Visits every packet, and gives their number.
 pub fn scan(path: &Path, visit: &mut dyn FnMut(Datagram)) -> Result<u64> {
-    let text = io::read_to_string(input::open(path, MAX_FILE_MIB)?)?;
-    let mut rows = rows(&text).peekable();
-    let is_heading = |fields: &[&str]| fields[0].eq_ignore_ascii_case("microseconds");
-    rows.next_if(|(_, fields)| is_heading(fields));
     let mut total = 0;
-    while let Some((number, fields)) = rows.next() {
+    for line in input::lines(path, MAX_FILE_MIB)? {
+        let (number, line) = line?;
+        let fields = fields(&line);
+        let is_heading = |first: &&str| total == 0 && first.eq_ignore_ascii_case("microseconds");
+        if fields.first().is_none_or(is_heading) {
+            continue;
+        }
         ensure!(
             total > 0 || fields.len() == 4,
             "not a capture: it is neither pcap nor pcapng, and line {number} is not {FORM}"
         );
-        let packet = datagram(&fields).with_context(|| match rows.peek() {
-            None if !text.ends_with(['\n', '\r']) => format!("cut short at line {number}"),
-            _ => format!("line {number}"),
+        let packet = datagram(&fields).with_context(|| match line.ends_with(['\n', '\r']) {
+            true => format!("line {number}"),
+            false => format!("cut short at line {number}"),
         });
         visit(packet?);
         total += 1;

@@ -218,6 +218,27 @@ fn a_page_is_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn a_long_string_is_cut_wherever_its_escapes_and_characters_fall() {
+    let text = har(&[plain("http://a.test/", 0), plain("data:,", 100)]);
+    let expected = read_text(&text, None).unwrap();
+    for shift in 0..13 {
+        let url = format!(
+            "data:{}{}",
+            "x".repeat(shift),
+            r#"\"é\u00e9\\u"#.repeat(6000)
+        );
+        let text = text.replace("data:,", &url);
+        assert_eq!(read_text(&text, None).as_ref(), Ok(&expected));
+
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, format!("\"{url}\"")).unwrap();
+        let kept: String = serde_json::from_reader(input::json(file.path(), 1).unwrap()).unwrap();
+        let whole: String = serde_json::from_str(&format!("\"{url}\"")).unwrap();
+        assert!(whole.starts_with(&kept) && (1000..whole.len()).contains(&kept.len()));
+    }
+}
+
+#[test]
 fn pages_are_picked_by_id_or_number() {
     let entries = [
         entry("http://b.test/", 0, json!({"pageref": "two"})),
@@ -286,6 +307,10 @@ fn errors_name_the_file_and_the_cause() {
         ),
         (with(json!({"_bytesIn": 1e30})), "limit of 4 GiB"),
         (many.into_bytes(), "limit of 100000 requests"),
+        (
+            [b"{\"a\":", &vec![b'['; 5 << 20][..]].concat(),
+            "limit of 4 MiB",
+        ),
     ] {
         let error = read_text(content, None).unwrap_err();
         assert!(
