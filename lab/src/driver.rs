@@ -17,7 +17,7 @@ use crate::net::qdisc::kind;
 use crate::report::{self, plot::Plot};
 use crate::results::{Case, Measurement, Outcome, Results, Run};
 use crate::runner::{self, Done, Runner};
-use crate::scenario::Check;
+use crate::scenario::{Check, Verdict};
 
 /// The hidden subcommand that a guest runs. It takes a [`Job::KIND`], and the path for `runner::work`.
 pub const WORKER: &str = "work";
@@ -145,9 +145,12 @@ fn command_line() -> String {
 }
 
 /// How an experiment ended.
+#[derive(Default)]
 pub struct Conclusion {
-    /// Every run finished, and no check was missed.
-    pub passed: bool,
+    met: usize,
+    /// The checks that were missed, and the runs that did not finish.
+    failed: usize,
+    skipped: usize,
     /// A line for each check.
     pub verdicts: String,
     pub report: PathBuf,
@@ -162,30 +165,48 @@ pub fn conclude(
 ) -> Result<Conclusion> {
     create_directory(directory)?;
     results.save(&directory.join("results.json"))?;
-    let (mut shown, mut verdicts) = (results.clone(), String::new());
-    let mut passed = results.runs.iter().all(|run| run.measurement().is_some());
-    for (number, verdict) in (1..).zip(checks.iter().flat_map(|check| check.judge(results))) {
-        passed &= verdict.met != Some(false);
-        let line = verdict.to_string().replace(char::is_control, " ");
-        writeln!(verdicts, "{line}")?;
-        shown.method.insert(format!("check {number}"), line);
+    let mut conclusion = Conclusion {
+        failed: results.runs.iter().filter_map(Run::failure).count(),
+        report: std::path::absolute(directory.join("report.html"))?,
+        ..Conclusion::default()
+    };
+    conclusion.extend(checks.iter().flat_map(|check| check.judge(results)));
+    let mut shown = results.clone();
+    for (number, line) in (1..).zip(conclusion.verdicts.lines()) {
+        shown.method.insert(format!("check {number}"), line.into());
     }
-    let report = std::path::absolute(directory.join("report.html"))?;
-    write(&report, &report::html_with(&shown, plots)?)?;
-    Ok(Conclusion {
-        passed,
-        verdicts,
-        report,
-    })
+    write(&conclusion.report, &report::html_with(&shown, plots)?)?;
+    Ok(conclusion)
 }
 
 impl Conclusion {
-    /// Prints the experiment's tables, the verdicts and the report's path. Gives whether it passed.
+    pub fn extend(&mut self, verdicts: impl IntoIterator<Item = Verdict>) {
+        for verdict in verdicts {
+            match verdict.met {
+                Some(true) => self.met += 1,
+                Some(false) => self.failed += 1,
+                None => self.skipped += 1,
+            }
+            self.verdicts += &(verdict.to_string().replace(char::is_control, " ") + "\n");
+        }
+    }
+
+    /// Every run finished, and no check was missed.
+    pub fn passed(&self) -> bool {
+        self.failed == 0
+    }
+
+    /// Prints the experiment's tables, the verdicts, the report's path and the counts that
+    /// `scripts/test` adds up. Gives whether it passed.
     pub fn show(&self, tables: &str) -> Result<bool> {
-        let report = format!("Report: {}", self.report.display());
-        let parts = [tables.trim_end(), self.verdicts.trim_end(), &report];
+        let (met, failed, skipped) = (self.met, self.failed, self.skipped);
+        let mut end = format!("Report: {}", self.report.display());
+        if met + failed + skipped > 0 {
+            write!(end, "\n{met} passed, {failed} failed, {skipped} skipped")?;
+        }
+        let parts = [tables.trim_end(), self.verdicts.trim_end(), &end];
         let parts = Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty()));
-        print(&(parts.join("\n\n") + "\n")).map(|()| self.passed)
+        print(&(parts.join("\n\n") + "\n")).map(|()| self.passed())
     }
 }
 

@@ -11,7 +11,7 @@ use crate::driver::{self, Plan, Planned, print};
 use crate::results::{Measurement, metric};
 use crate::run::{Engine, Job};
 use crate::scenario::{self, Half, Inputs, Scenario};
-use crate::{report, run, runner, sim};
+use crate::{input, report, run, runner, sim};
 
 impl driver::Job for Job {
     const KIND: &str = "scenario";
@@ -67,7 +67,7 @@ pub fn run(name: &str, options: &Options) -> Result<bool> {
         true => title + "-simulated",
         false => title,
     };
-    let mut plan = Plan::new(&title, &scenario.description, runs);
+    let mut plan = Plan::new(&title, &heading(name, &scenario, options), runs);
     describe(&mut plan);
     let twins =
         (options.sim.compare && !options.driver.dry_run).then(|| simulate(&plan.runs, options));
@@ -89,11 +89,18 @@ pub fn run(name: &str, options: &Options) -> Result<bool> {
         return conclusion.show(&report::table_of(&results, &[], &metrics));
     };
     let agreement = sim::Agreement::new(&results.runs, &twins);
-    for verdict in agreement.verdicts() {
-        conclusion.passed &= verdict.met != Some(false);
-        writeln!(conclusion.verdicts, "{verdict}")?;
-    }
+    conclusion.extend(agreement.verdicts());
     conclusion.show(&agreement.to_string())
+}
+
+/// A description may name any of its scenario's values, so it holds only while none is changed.
+fn heading(name: &str, scenario: &Scenario, options: &Options) -> String {
+    let calls = (options.calls.iter()).map(|path| format!("the call in {}", input::name(path)));
+    let changes = Vec::from_iter(calls.chain(options.overrides.iter().cloned()));
+    match changes.is_empty() {
+        true => scenario.description.clone(),
+        false => format!("The scenario {name} with {}", changes.join(" and ")),
+    }
 }
 
 fn simulate(planned: &[Planned<Job>], options: &Options) -> Result<Vec<runner::Done<Measurement>>> {

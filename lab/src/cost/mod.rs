@@ -132,7 +132,7 @@ pub fn run(args: &Args) -> Result<bool> {
     let conclusion = driver::conclude(&results, &[], &[], &options.directory(NAME))?;
     if args.json {
         let rows = serde_json::to_value(Rows::of(&results)?)?;
-        return driver::print(&format!("{rows:#}\n")).map(|()| conclusion.passed);
+        return driver::print(&format!("{rows:#}\n")).map(|()| conclusion.passed());
     }
     conclusion.show(&table::tables(&results))
 }
