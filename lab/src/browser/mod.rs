@@ -69,7 +69,7 @@ pub struct Args {
     out: Option<PathBuf>,
 }
 
-/// Gives whether every run finished and no check was missed.
+/// Gives whether no check was missed, and every run finished that is not a peer's missing one.
 pub fn run(args: &Args) -> Result<bool> {
     let options = driver::Options {
         redo: Vec::new(),
@@ -99,13 +99,18 @@ pub fn run(args: &Args) -> Result<bool> {
     };
     results.method.extend(method);
 
+    let missing = verdict::take_missing(&mut results);
+    for call in &missing {
+        results.description += &format!(". {}", call.text);
+    }
     let doubt = verdict::doubt(&results);
     if let Some(doubt) = &doubt {
         results.description += &format!(". There is no verdict: {doubt}.");
     }
     let checks = if doubt.is_some() { &[] } else { &checks[..] };
     let plots = figures::plots(&results);
-    let conclusion = driver::conclude(&results, checks, &plots, &options.directory(NAME))?;
+    let mut conclusion = driver::conclude(&results, checks, &plots, &options.directory(NAME))?;
+    conclusion.extend(missing);
     let passed = conclusion.show(&figures::table(&results))?;
     match doubt {
         Some(doubt) => bail!("no verdict: {doubt}"),

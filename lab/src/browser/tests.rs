@@ -141,6 +141,28 @@ fn only_a_bad_call_with_no_load_takes_the_verdict_away() {
 }
 
 #[test]
+fn only_a_working_peers_failed_call_counts_as_missing() {
+    for load in [Load::None, Load::Page] {
+        let (mut results, _) = results(12, load, |r| r.frames.clear());
+        let ours = results.runs.clone();
+        let under = |qdisc: &str, run: &Run| Run {
+            qdisc: qdisc.into(),
+            ..run.clone()
+        };
+        let failed = ours.iter().find(|run| run.failure().is_some()).unwrap();
+        results
+            .runs
+            .extend(ours.iter().map(|run| under("cake", run)));
+        results.runs.push(under("typo", failed));
+
+        let missing = verdict::take_missing(&mut results);
+        assert!(matches!(&missing[..], [one] if one.met.is_none() && one.text.starts_with("cake")));
+        let failed = results.runs.iter().filter(|run| run.failure().is_some());
+        assert!(failed.map(|run| &run.qdisc).eq(["confucius", "typo"]));
+    }
+}
+
+#[test]
 fn the_reserve_follows_the_shaper_and_the_option() {
     let reserve = |place, qdisc| job(place, 10, Load::Page, qdisc).reserve();
     assert_eq!(reserve(Place::Egress, "confucius"), Some(5e6));

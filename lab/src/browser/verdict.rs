@@ -5,8 +5,9 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::job::{CALL_RATE, Job, Load};
+use crate::net::qdisc::kind;
 use crate::results::{Results, Run, metric};
-use crate::scenario::Check;
+use crate::scenario::{Check, Verdict};
 
 /// The call's rate at the shaper, with RTP's headers and those below, over that of its video.
 const WITH_HEADERS: f64 = 1.08;
@@ -47,6 +48,27 @@ fn promises(reserve: f64) -> Vec<Value> {
         promises.push(json!({"metric": metric::RESERVE_USED.key, "at_least": 80}));
     }
     promises
+}
+
+/// Takes out the calls that could not be made under a peer, which say nothing of Confucius, and names
+/// them. A peer with no call at all is set up wrongly, so its failures stay.
+pub fn take_missing(results: &mut Results) -> Vec<Verdict> {
+    let made = results.runs.iter().filter(|run| run.failure().is_none());
+    let mut peers = Vec::from_iter(made.map(|run| run.qdisc.clone()));
+    peers.retain(|qdisc| kind(qdisc) != "confucius");
+    let mut missing = Vec::new();
+    results.runs.retain(|run| {
+        let why = run.failure().filter(|_| peers.contains(&run.qdisc));
+        missing.extend(why.map(|why| Verdict {
+            met: None,
+            text: format!(
+                "{} {} #{} is missing: {why}",
+                run.qdisc, run.case, run.repeat
+            ),
+        }));
+        why.is_none()
+    });
+    missing
 }
 
 /// Why the results cannot be trusted, if they cannot. With no load, no qdisc has a queue to keep, so
