@@ -60,19 +60,24 @@ logged() { "${@:2}" >"$1" 2>&1 </dev/null; }
 # need_packages NAME...: installs those Debian packages that are missing.
 need_packages() {
 	command -v dpkg-query >/dev/null || die "set-up needs Debian 12; elsewhere, install these by hand: $*"
-	local missing
-	mapfile -t missing < <(comm -23 <(printf '%s\n' "$@" | sort -u) \
-		<(dpkg-query -Wf '${db:Status-Status} ${Package}\n' "$@" 2>/dev/null | sed -n 's/^installed //p' | sort -u))
-	[ ${#missing[@]} = 0 ] && return
-	say "Installing with apt: ${missing[*]}"
-	locked apt apt_install "${missing[@]}"
+	[ -z "$(missing_packages "$@")" ] || locked apt apt_install "$@"
+}
+
+missing_packages() {
+	comm -23 <(printf '%s\n' "$@" | sort -u) \
+		<(dpkg-query -Wf '${db:Status-Status} ${Package}\n' "$@" 2>/dev/null | sed -n 's/^installed //p' | sort -u)
 }
 
 apt_install() {
+	# Guests start side by side, and the one that held the lock may have installed them by now.
+	local missing
+	mapfile -t missing < <(missing_packages "$@")
+	[ ${#missing[@]} = 0 ] && return
+	say "Installing with apt: ${missing[*]}"
 	# One unreachable third-party source fails the update, yet the install may still work.
 	as_root apt-get update -qq >/dev/null 2>&1 || true
 	quietly "installing with apt" as_root env DEBIAN_FRONTEND=noninteractive \
-		apt-get install -y --no-install-recommends -o DPkg::Lock::Timeout=600 "$@"
+		apt-get install -y --no-install-recommends -o DPkg::Lock::Timeout=600 "${missing[@]}"
 }
 
 # need_cargo: any Cargo will do for the programs; Debian's serves if there is none.
