@@ -3,11 +3,6 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-
-use super::bbr::Bbr;
-use super::cubic::Cubic;
-
 pub const FIRST_WINDOW: u32 = 10;
 
 #[derive(Clone, Copy, Debug)]
@@ -55,12 +50,4 @@ pub trait Control {
     fn estimate(&self) -> Option<f64> {
         None
     }
-}
-
-pub fn named(name: &str, mss: u32) -> Result<Box<dyn Control>> {
-    Ok(match name {
-        "cubic" => Box::new(Cubic::default()),
-        "bbr" => Box::new(Bbr::new(mss)),
-        _ => bail!("the simulation has no TCP named {name}, only cubic and bbr"),
-    })
 }

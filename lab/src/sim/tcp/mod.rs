@@ -10,66 +10,24 @@ mod control;
 mod cubic;
 mod receiver;
 mod scoreboard;
+mod segment;
 mod sender;
 #[cfg(test)]
 mod tests;
 
-use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use crate::traffic::NEVER;
 use receiver::Receiver;
+use segment::HEADERS;
+pub use segment::{ACK, ECE, PSH, SYN, Segment};
 use sender::Sender;
 
-/// IPv4's header and TCP's, with timestamps.
-const HEADERS: u32 = 52;
-const SYN_OPTIONS: u32 = 8;
-const SACK_OPTION: u32 = 12;
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 /// Linux repeats a SYN this often before it begins to back off.
 const LINEAR_SYN_TIMEOUTS: u32 = 4;
-
-pub const SYN: u8 = 0x02;
-pub const PSH: u8 = 0x08;
-pub const ACK: u8 = 0x10;
-pub const ECE: u8 = 0x40;
-
-/// The start of a segment's data.
-pub type Head = [u8; 16];
-
-#[derive(Clone, Debug, Default)]
-pub struct Segment {
-    pub flags: u8,
-    /// Its data, counted from the stream's first byte.
-    pub bytes: Range<u64>,
-    pub head: Head,
-    pub ack: u64,
-    /// The newest segment beyond a gap, and those that adjoin it from below.
-    pub sack: Range<u64>,
-    /// When it was sent, and when the segment that it answers was.
-    pub stamp: Duration,
-    pub echo: Duration,
-    /// Whether a queue may mark it.
-    pub ect: bool,
-}
-
-impl Segment {
-    pub fn data_bytes(&self) -> u32 {
-        (self.bytes.end - self.bytes.start) as u32
-    }
-
-    /// The length of its IP packet.
-    pub fn size(&self) -> u32 {
-        let options = match (self.flags & SYN != 0, self.sack.is_empty()) {
-            (true, _) => SYN_OPTIONS,
-            (false, false) => SACK_OPTION,
-            (false, true) => 0,
-        };
-        HEADERS + options + self.data_bytes()
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
@@ -92,11 +50,16 @@ impl Endpoint {
     /// `control` is the kernel's name for a congestion control.
     pub fn new(control: &str, mtu: u32, ecn: bool) -> Result<Self> {
         let mss = mtu - HEADERS;
+        let control: Box<dyn control::Control> = match control {
+            "cubic" => Box::new(cubic::Cubic::default()),
+            "bbr" => Box::new(bbr::Bbr::new(mss)),
+            _ => bail!("the simulation has no TCP named {control}, only cubic and bbr"),
+        };
         Ok(Self {
             state: State::Closed,
             next_syn: NEVER,
             syns: 0,
-            sender: Sender::new(control::named(control, mss)?, mss, ecn),
+            sender: Sender::new(control, mss, ecn),
             receiver: Receiver::new(),
         })
     }

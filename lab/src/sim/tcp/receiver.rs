@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{ECE, Segment};
+use super::segment::{ECE, Segment};
 use crate::traffic::NEVER;
 
 const ACK_DELAY: Duration = Duration::from_millis(40);

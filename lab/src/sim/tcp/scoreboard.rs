@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{Head, Segment};
+use super::segment::{Head, Segment};
 use crate::traffic::NEVER;
 
 /// How far delivery had come at some moment. Two of these give a rate.

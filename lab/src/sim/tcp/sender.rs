@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::control::{Ack, Control, FIRST_WINDOW, Window};
 use super::scoreboard::{News, Progress, Scoreboard, Sent};
-use super::{ACK, ECE, Head, PSH, Segment};
+use super::segment::{ACK, ECE, Head, PSH, Segment};
 use crate::traffic::NEVER;
 
 /// The least that a timeout adds to the round trip.
