@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{Step, Trace};
 use crate::input;
-use cells::{BOTH_WAYS, Columns, amount, fields};
+use cells::{Columns, amount, fields, words};
 
 const MAX_FILE_MIB: u64 = 128;
 const MAX_SECONDS: f64 = 86_400.0;
@@ -54,7 +54,7 @@ type Steps = (Vec<Step>, Vec<Step>, u64);
 /// The lines so far. A trace has only one of the two kinds.
 #[derive(Default)]
 struct Lines {
-    /// The seconds, and the figures in the order of [`BOTH_WAYS`].
+    /// The seconds, and the rates and then the delays, each down and up.
     rates: Vec<(f64, [Option<f64>; 4])>,
     /// Mahimahi's deliveries in each step.
     deliveries: Vec<u64>,
@@ -89,11 +89,11 @@ impl Lines {
         }
         if self.is_heading(&plain) {
             let heading = line.to_lowercase();
-            let others = heading.replace(BOTH_WAYS[2], "").replace(BOTH_WAYS[3], "");
-            let mut words = others.split(|c: char| !c.is_alphabetic());
-            let unit = words.find_map(|word| OTHER_UNITS.into_iter().find(|&unit| unit == word));
-            self.other_unit = self.other_unit.or(unit);
             self.columns = Columns::of(&heading).or(self.columns);
+            let both_ways = self.columns.filter(Columns::both_ways);
+            let unsure = both_ways.map_or(&*heading, |columns| columns.time_name(&heading));
+            let unit = words(unsure).find_map(|word| OTHER_UNITS.into_iter().find(|&u| u == word));
+            self.other_unit = self.other_unit.or(unit);
             return Ok(());
         }
         if let Some(columns) = self.columns.filter(Columns::both_ways) {

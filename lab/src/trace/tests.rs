@@ -51,7 +51,7 @@ fn a_link_has_a_rate_and_a_delay_each_way_and_gaps_keep_the_last() {
     for text in [
         "seconds\tdown_mbit\tup_mbit\tdown_ms\tup_ms\n0\t30\t5\t-\t20\n0.1\t-\t4\t12.5\t21\n0.2\t0\t-\t9\t-\n",
         "seconds  down_mbit up_mbit down_ms up_ms\n0    30 5 - 20\n0.1 - 4 12.5 21 # rain\n0.2 0 - 9 -",
-        "UP_MS;up_mbit;seconds;down_ms;down_mbit\r\n20;5;0;;30\r\n21;4;0,1;12,5;\r\n;;0,2;9;0\r\n",
+        "Up (ms);Up (Mbit/s);Seconds;down_ms;down_mbit\r\n20;5;0;;30\r\n21;4;0,1;12,5;\r\n;;0,2;9;0\r\n",
     ] {
         assert_eq!(both_ways(text), [down.clone(), up.clone()], "{text:?}");
         assert_eq!(read(text).unwrap().duration(), ms(300));

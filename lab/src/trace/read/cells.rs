@@ -3,8 +3,13 @@
 
 use anyhow::{Context, Result, ensure};
 
-/// The columns of a link that was recorded in both directions. The delays may be left out.
-pub const BOTH_WAYS: [&str; 4] = ["down_mbit", "up_mbit", "down_ms", "up_ms"];
+/// The words that head the columns of a link that was recorded in both directions.
+const BOTH_WAYS: [[&str; 2]; 4] = [
+    ["down", "mbit"],
+    ["up", "mbit"],
+    ["down", "ms"],
+    ["up", "ms"],
+];
 const RATE_WORDS: [&str; 6] = [
     "mbit",
     "mbps",
@@ -34,8 +39,12 @@ impl Columns {
                 .filter(|&index| Some(index) != other)
                 .find(named)
         };
-        let figures = match BOTH_WAYS.map(|name| find(&[name], None)) {
-            both @ [Some(_), Some(_), ..] => both,
+        let headed = |wanted: [&str; 2]| {
+            (names.iter())
+                .position(|name| wanted.iter().all(|&w| words(name).any(|word| word == w)))
+        };
+        let figures = match BOTH_WAYS.map(headed) {
+            both @ ([Some(_), ..] | [_, Some(_), ..]) => both,
             _ => [Some(find(&RATE_WORDS, None)?), None, None, None],
         };
         Some(Self {
@@ -47,7 +56,12 @@ impl Columns {
     }
 
     pub fn both_ways(&self) -> bool {
-        self.figures[1].is_some()
+        self.figures[1..].iter().any(Option::is_some)
+    }
+
+    /// What stands in `heading` above the times.
+    pub fn time_name(self, heading: &str) -> &str {
+        cells(heading, self.separator).get(self.time).unwrap_or(&"")
     }
 
     /// The time and the rate of a line that fits the heading.
@@ -73,6 +87,10 @@ impl Columns {
         let time = cells[self.time].as_deref().unwrap_or_default();
         Ok((amount(time)?, figures))
     }
+}
+
+pub fn words(heading: &str) -> impl Iterator<Item = &str> {
+    heading.split(|c: char| !c.is_alphabetic())
 }
 
 /// Only spaces may be repeated to line the columns up: between other separators is an empty cell.
