@@ -53,8 +53,6 @@ pub struct Record {
     pub drops: u32,
     pub marks: u32,
     pub worst_ms: f64,
-    /// Packets that left right after another of the flow's.
-    pub paired: u32,
     /// When its first packet left, in ns.
     pub first_ns: Option<u64>,
 }
@@ -81,8 +79,6 @@ pub struct Bench {
     flows: BTreeMap<u32, Flow>,
     /// When the link can take the next packet.
     free_at: u64,
-    /// The flow that sent last.
-    last: Option<u32>,
 }
 
 impl Bench {
@@ -99,7 +95,6 @@ impl Bench {
             is_behind_nat: false,
             flows: BTreeMap::new(),
             free_at: 0,
-            last: None,
         }
     }
 
@@ -196,7 +191,6 @@ impl Bench {
             flow.queued -= 1;
             flow.record.first_ns.get_or_insert(self.now);
             flow.record.bytes += u64::from(parcel.size);
-            flow.record.paired += u32::from(self.last.replace(parcel.flow) == Some(parcel.flow));
             flow.record.marks += u32::from(parcel.marked);
             flow.record.worst_ms = flow.record.worst_ms.max(f64::from(waited) / 1000.0);
         }

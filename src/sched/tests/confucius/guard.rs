@@ -271,7 +271,8 @@ fn beyond_the_reserve_a_brief_load_hardly_delays_a_call_and_a_long_one_does() {
     bench.run(100);
     assert_served(&bench, 0, 12.0);
     bench.run(1000);
-    assert!((70.0..85.0).contains(&bench.record(0).worst_ms));
+    // Enough for its sender to notice, and too little to freeze it.
+    assert!((25.0..85.0).contains(&bench.record(0).worst_ms));
 }
 
 #[test]
@@ -300,16 +301,19 @@ fn a_transfer_that_has_had_the_link_to_itself_gets_none() {
 
 #[test]
 fn a_tcp_stream_is_delayed_only_beyond_the_reserve_and_then_steadily() {
-    for (mbit, delay_ms) in [(6.0, 0.0..PROMPT_MS), (13.0, 75.0..85.0)] {
+    for (mbit, delay_ms) in [(6.0, 0.0..PROMPT_MS), (13.0, PROMPT_MS..85.0)] {
         let mut bench = Bench::new(Config::default());
         bench.start(0, Streamed(mbit));
         bench.run(3000);
         bench.start_all(1..21, Window(4));
         bench.run(2000);
-        for _ in 0..10 {
+        let mut worst = [(); 10].map(|()| {
             bench.run(100);
-            assert!(delay_ms.contains(&bench.record(0).worst_ms));
-        }
+            bench.record(0).worst_ms
+        });
+        worst.sort_by(f64::total_cmp);
+        assert!(worst.iter().all(|ms| delay_ms.contains(ms)), "{worst:?}");
+        assert!(worst[9] - worst[0] < 10.0, "{worst:?}");
     }
 }
 

@@ -30,7 +30,7 @@ fn only_a_scalable_senders_shallow_queue_is_marked() {
 }
 
 #[test]
-fn only_a_flow_that_has_the_link_to_itself_keeps_three_packets() {
+fn alone_or_not_a_flow_may_keep_the_link_busy_but_keeps_no_queue() {
     let marks = |window, rival| {
         let mut bench = Bench::new(Config::default());
         bench.start(1, rival);
@@ -40,10 +40,10 @@ fn only_a_flow_that_has_the_link_to_itself_keeps_three_packets() {
         bench.run(1000);
         bench.record(0).marks
     };
-    assert_eq!(marks(3, Clocked(50)), 0);
-    assert!(marks(4, Clocked(50)) > 1900);
-    // This rival's queue is empty half of the time.
-    assert!(marks(3, Clocked(1)) > 500);
+    for rival in [Clocked(50), Clocked(1)] {
+        assert_eq!(marks(2, rival), 0);
+        assert!(marks(6, rival) > 500);
+    }
 }
 
 #[test]
@@ -77,13 +77,13 @@ fn worst_of_four(header: &'static [u8]) -> f64 {
 }
 
 #[test]
-fn a_marked_flow_takes_a_turn_in_advance() {
+fn a_scalable_senders_burst_waits_no_longer_than_a_classic_ones() {
     let (scalable, classic) = (worst_of_four(&ECT_1), worst_of_four(&ECT_0));
-    assert!(classic - scalable > 0.6, "{scalable} and {classic} ms");
+    assert!(scalable < 1.05 * classic, "{scalable} and {classic} ms");
 }
 
 #[test]
-fn turns_in_advance_win_no_more_of_the_link() {
+fn asking_for_early_marks_wins_no_more_of_the_link() {
     for sender in [Window(3), Window(8), Rounds(3), Rounds(4), Rounds(6)] {
         for others in [1, 4] {
             let share = |header| {

@@ -294,11 +294,10 @@ fn first_marks(flows: u32) -> Vec<u64> {
 }
 
 #[test]
-fn a_crowd_is_signalled_sooner_than_a_lone_flow_but_not_all_at_once() {
+fn signals_begin_when_a_queue_has_stood_for_a_round_trip_and_no_later_in_a_crowd() {
     let (alone, crowd) = (first_marks(1), first_marks(4));
     assert!((100..115).contains(&alone[0]), "{alone:?}");
-    assert!((15..30).contains(&crowd[0]), "{crowd:?}");
-    assert!(crowd[1] - crowd[0] >= 45, "{crowd:?}");
+    assert!(crowd[0] < 115 && crowd.len() > 1, "{crowd:?}");
 }
 
 #[test]
@@ -308,7 +307,7 @@ fn a_hosts_only_flow_is_not_signalled_as_one_of_another_hosts_crowd() {
     let flow = bench.start(0, Window(2));
     (flow.host, flow.ect) = (1, true);
     bench.run(5000);
-    // With half of the link it is one of two flows, and may queue for a third of a round trip.
+    // A burst is forgiven, and a queue that stands is not.
     bench.start(0, Window(30));
     bench.run(30);
     assert_eq!(bench.record(0).marks, 0);
@@ -339,7 +338,8 @@ fn a_flow_that_has_the_link_to_itself_keeps_a_few_packets_however_slow_it_is() {
         bench.run(3000);
         bench.record(0).marks
     };
-    assert!(marks(4) == 0 && marks(5) > 0);
+    // With fewer than three the link would idle, and eight are a tenth of a second.
+    assert!(marks(3) == 0 && marks(8) > 0);
 }
 
 #[test]

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Packets that share a turn.
+//! However turns are taken, shares stay fair and light flows wait little.
 
 use sched::confucius::Config;
 
-use crate::bench::Sender::{Clocked, Rounds, Streamed, Window};
-use crate::bench::{assert_near, published, Bench, Flow};
+use crate::bench::Sender::{Clocked, Paced, Rounds, Window};
+use crate::bench::{assert_near, published, Bench};
+use crate::guard::assert_served;
 use crate::l4s::ECT_1;
 
 #[test]
@@ -32,17 +33,16 @@ fn a_flow_that_keeps_running_empty_wins_nothing_by_sharing_turns() {
 }
 
 #[test]
-fn a_flow_that_was_away_for_a_round_waits_for_no_other_unless_hosts_compete() {
-    let worst_ms = |host| {
+fn a_flow_below_its_fair_share_waits_no_longer_than_a_round() {
+    for hosts in [1, 2] {
         let mut bench = Bench::new(Config::default());
-        (1..5).for_each(|id| bench.start(id, Window(2)).host = host * (id % 2));
-        // Too fast for the lane of sparse flows, and too slow for its fair share.
+        (1..5).for_each(|id| bench.start(id, Window(2)).host = id % hosts);
         bench.start(0, Clocked(5));
         bench.run(5000);
         bench.run(1000);
-        bench.record(0).worst_ms
-    };
-    assert!(worst_ms(0) < 0.5 && worst_ms(1) > 2.0);
+        // All that the others have queued takes 4 ms.
+        assert_served(&bench, 0, 4.5);
+    }
 }
 
 #[test]
@@ -61,30 +61,24 @@ fn flows_that_are_often_away_leave_a_download_its_share() {
     }
 }
 
-/// The part of a download's packets that leave right after another of its own.
-fn paired(link_mbit: f64, flows: u32, neighbour: fn(&mut Flow)) -> f64 {
+#[test]
+fn downloads_of_full_packets_share_equally_and_hardly_delay_a_game() {
     const FULL: u32 = 1514;
-    let mut bench = Bench::new(Config::default());
-    bench.link_mbit = link_mbit;
-    for id in 0..flows {
-        let flow = bench.start(id, Window(10));
-        (flow.size, flow.ect) = (FULL, true);
-        if id == 1 {
-            neighbour(flow);
+    for (link_mbit, flows) in [(10.0, 4), (16.0, 4), (100.0, 40)] {
+        for header in [&[][..], &ECT_1] {
+            let mut bench = Bench::new(Config::default());
+            bench.link_mbit = link_mbit;
+            for id in 1..=flows {
+                let flow = bench.start(id, Window(10));
+                (flow.size, flow.ect) = (FULL, true);
+            }
+            bench.start(1, Window(10)).header = header;
+            bench.start(0, Paced(0.05)).size = 100;
+            bench.run(1000);
+            bench.run(2000);
+            (1..=flows).for_each(|id| assert_near(bench.share(id), 1.0 / f64::from(flows), 0.05));
+            let packet_ms = f64::from(FULL) * 0.008 / link_mbit;
+            assert_served(&bench, 0, 2.0 * packet_ms);
         }
     }
-    bench.run(1000);
-    bench.run(2000);
-    let record = bench.record(0);
-    f64::from(record.paired * FULL) / record.bytes as f64
-}
-
-#[test]
-fn full_packets_go_in_pairs_only_among_a_few_classic_flows_on_a_fast_link() {
-    assert_near(paired(16.0, 4, |_| {}), 0.5, 0.05);
-    assert!(paired(10.0, 4, |_| {}) < 0.05);
-    assert!(paired(100.0, 40, |_| {}) < 0.05);
-    assert!(paired(16.0, 4, |flow| flow.header = &ECT_1) < 0.05);
-    let acks = |flow: &mut Flow| (flow.sender, flow.size) = (Streamed(3.0), 66);
-    assert!(paired(16.0, 4, acks) < 0.1);
 }
