@@ -19,7 +19,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::input;
-pub use generate::generated;
+pub use generate::{generated, generated_for_homes};
 use pick::Census;
 pub use pick::Tally;
 
@@ -124,6 +124,12 @@ impl Capture {
     /// From the first packet to the last.
     pub fn length(&self) -> Duration {
         Duration::from_micros(self.packets.last().map_or(0, |last| last.at_us.into()))
+    }
+
+    /// In bit/s.
+    pub fn mean_rate(&self) -> f64 {
+        let bytes: f64 = self.packets.iter().map(|p| f64::from(p.bytes)).sum();
+        8.0 * bytes / self.repeated(self.packets.len()).0.as_secs_f64()
     }
 
     /// Packet `number` of an endless replay, and its time. One mean gap parts the rounds.

@@ -76,7 +76,7 @@ impl<J: Job> Plan<J> {
     /// Makes the runs in test VMs. After `--dry-run` there are no results.
     pub fn run(self, options: &Options) -> Result<Option<Results>> {
         self.run_with(options, |runs, directory| {
-            in_guests(runs, directory, options)
+            in_guests(runs, directory, &options.runner, &options.redo)
         })
     }
 
@@ -100,32 +100,38 @@ impl<J: Job> Plan<J> {
         }
         eprintln!("{}: {} runs", results.experiment, runs.len());
         let outcomes = make(&runs, &options.directory(&results.experiment))?;
-        let finish = |(run, outcome): (Planned<J>, Done<Measurement>)| Run {
-            case: run.case,
-            qdisc: run.qdisc,
-            repeat: run.repeat,
-            outcome: outcome.map_or_else(Outcome::Failed, Outcome::Measured),
-        };
-        results.runs = runs.into_iter().zip(outcomes).map(finish).collect();
+        results.runs = finish(runs, outcomes);
         Ok(Some(results))
     }
 }
 
+/// Joins planned runs with what came of each.
+pub fn finish<J>(runs: Vec<Planned<J>>, outcomes: Vec<Done<Measurement>>) -> Vec<Run> {
+    let finish = |(run, outcome): (Planned<J>, Done<Measurement>)| Run {
+        case: run.case,
+        qdisc: run.qdisc,
+        repeat: run.repeat,
+        outcome: outcome.map_or_else(Outcome::Failed, Outcome::Measured),
+    };
+    runs.into_iter().zip(outcomes).map(finish).collect()
+}
+
 /// Has test VMs make the runs, and keeps in `directory` what is needed to resume.
-fn in_guests<J: Job>(
+pub fn in_guests<J: Job>(
     runs: &[Planned<J>],
     directory: &Path,
-    options: &Options,
+    options: &runner::Options,
+    redo: &[String],
 ) -> Result<Vec<Done<Measurement>>> {
-    let mut flags = options.runner.clone();
-    flags.resume |= !options.redo.is_empty();
+    let mut flags = options.clone();
+    flags.resume |= !redo.is_empty();
     let runner = Runner {
         directory,
         worker: &[WORKER, J::KIND],
         options: &flags,
     };
     let jobs = Vec::from_iter(runs.iter().map(|run| &run.job));
-    let stale = |index: usize| (options.redo.iter()).any(|name| is_named(&runs[index].qdisc, name));
+    let stale = |index: usize| redo.iter().any(|name| is_named(&runs[index].qdisc, name));
     runner.run(&jobs, stale)
 }
 
@@ -165,11 +171,8 @@ pub fn conclude(
 ) -> Result<Conclusion> {
     create_directory(directory)?;
     results.save(&directory.join("results.json"))?;
-    let mut conclusion = Conclusion {
-        failed: results.runs.iter().filter_map(Run::failure).count(),
-        report: std::path::absolute(directory.join("report.html"))?,
-        ..Conclusion::default()
-    };
+    let mut conclusion = Conclusion::new(std::path::absolute(directory.join("report.html"))?);
+    conclusion.failed = results.runs.iter().filter_map(Run::failure).count();
     conclusion.extend(checks.iter().flat_map(|check| check.judge(results)));
     let mut shown = results.clone();
     for (number, line) in (1..).zip(conclusion.verdicts.lines()) {
@@ -180,6 +183,13 @@ pub fn conclude(
 }
 
 impl Conclusion {
+    pub fn new(report: PathBuf) -> Self {
+        Self {
+            report,
+            ..Self::default()
+        }
+    }
+
     pub fn extend(&mut self, verdicts: impl IntoIterator<Item = Verdict>) {
         for verdict in verdicts {
             match verdict.met {

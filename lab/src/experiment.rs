@@ -2,7 +2,6 @@
 //! Scenario files as experiments: plans their runs for the driver.
 
 use std::fmt::Write as _;
-use std::hash::{DefaultHasher, Hasher};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -10,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use crate::driver::{self, Plan, Planned, print};
 use crate::results::{Measurement, metric};
 use crate::run::{Engine, Job};
-use crate::scenario::{self, Half, Inputs, Scenario};
+use crate::scenario::{self, Half, Inputs, Recordings, Scenario};
 use crate::{input, report, run, runner, sim};
 
 impl driver::Job for Job {
@@ -104,8 +103,8 @@ fn heading(name: &str, scenario: &Scenario, options: &Options) -> String {
 }
 
 fn simulate(planned: &[Planned<Job>], options: &Options) -> Result<Vec<runner::Done<Measurement>>> {
-    let jobs = Vec::from_iter(planned.iter().map(|run| run.job.clone()));
-    let runs = sim::run_all(&jobs, options.driver.runner.jobs, options.sim.timeline);
+    let run = |planned: &Planned<Job>| sim::run(&planned.job, options.sim.timeline);
+    let runs = runner::in_parallel(planned, options.driver.runner.jobs, "runs", run);
     for (plan, run) in planned.iter().zip(&runs) {
         if let Some(view) = &run.view {
             print(&format!(
@@ -162,6 +161,7 @@ fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>>
         .collect();
     ensure!(!qdiscs.contains(""), "a qdisc has no name");
 
+    let recordings = Recordings::load(scenario.recordings.as_deref())?;
     let mut planned = Vec::new();
     for repeat in 0..options.repeats.unwrap_or(scenario.repeats) {
         for (index, (case, setup)) in cases.iter().enumerate() {
@@ -169,20 +169,21 @@ fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>>
             let trace = setup.link.trace.as_ref().map(|name| inputs.trace(name));
             let (page, trace) = (page.transpose()?, trace.transpose()?);
             let captures = inputs.captures_of(setup)?;
-            let mut seed = DefaultHasher::new();
-            seed.write(&serde_json::to_vec(&(setup, repeat))?);
+            let job = Job {
+                page,
+                trace,
+                captures,
+                timeline: options.watch || setup.watch || (index, repeat) == (0, 0),
+                ..Job::new(setup, "", repeat)
+            };
+            let job = job.with(&recordings)?;
             planned.extend(qdiscs.iter().map(|qdisc| Planned {
                 case: case.clone(),
                 qdisc: qdisc.clone(),
                 repeat,
                 job: Job {
-                    setup: setup.clone(),
                     qdisc: qdisc.clone(),
-                    page: page.clone(),
-                    trace: trace.clone(),
-                    captures: captures.clone(),
-                    seed: seed.finish(),
-                    timeline: options.watch || setup.watch || (index, repeat) == (0, 0),
+                    ..job.clone()
                 },
             }));
         }

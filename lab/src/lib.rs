@@ -9,6 +9,7 @@ pub mod csaqm;
 pub mod driver;
 pub mod experiment;
 pub mod har;
+pub mod households;
 pub mod input;
 pub mod inspect;
 pub mod net;

@@ -26,6 +26,7 @@ enum Command {
         #[command(flatten)]
         options: experiment::Options,
     },
+    Households(lab::households::Args),
     Browser(lab::browser::Args),
     Cost(lab::cost::Args),
     Csaqm(lab::csaqm::Args),
@@ -51,6 +52,7 @@ fn run(command: Command) -> Result<bool> {
             options,
         } => return experiment::run(&experiment, &options),
         Command::List => experiment::list()?,
+        Command::Households(args) => return lab::households::run(&args),
         Command::Browser(args) => return lab::browser::run(&args),
         Command::BrowserRouter => lab::browser::router::serve()?,
         Command::Cost(args) => return lab::cost::run(&args),

@@ -18,7 +18,7 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::results::{Metric, Results};
 
 pub use figures::stall_against_load_time;
-pub use html::{html, html_with};
+pub use html::{html, html_with, page, plots};
 pub use table::{markdown, table, table_of, with_failures};
 
 /// Show saved results again, as a table, a page or a plot

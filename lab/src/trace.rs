@@ -86,6 +86,17 @@ impl Trace {
         Self::from_rates(&name, Duration::from_millis(200), rates)
     }
 
+    /// The same in both directions. The delay steps every 15 s if it `is_satellite`.
+    pub fn generated_link(seed: u64, [down, up]: [u64; 2], is_satellite: bool) -> Self {
+        let mut link = Self::generated(seed, down);
+        (link.name, link.upload) = (format!("link-{seed}"), Self::generated(!seed, up).steps);
+        for step in link.steps.iter_mut().chain(&mut link.upload) {
+            let delay = Rng::with_seed(seed + step.at_us / 15_000_000).u32(12_000..35_000);
+            step.delay_us = is_satellite.then_some(delay);
+        }
+        link
+    }
+
     pub fn duration(&self) -> Duration {
         Duration::from_micros(self.duration_us)
     }
@@ -93,6 +104,17 @@ impl Trace {
     /// The capacity at `time`, in bit/s.
     pub fn rate_at(&self, time: Duration) -> u64 {
         self.changes(time).next().map_or(0, |(_, rate)| rate)
+    }
+
+    /// The step at `time`, and how much longer it lasts.
+    pub fn step_at(&self, time: Duration) -> (Step, Duration) {
+        let at = time.as_micros() as u64 % self.duration_us.max(1);
+        let begun = self.steps.partition_point(|step| step.at_us <= at);
+        let end = self
+            .steps
+            .get(begun)
+            .map_or(self.duration_us, |next| next.at_us);
+        (self.steps[begun - 1], Duration::from_micros(end - at))
     }
 
     /// The steps from `offset` on, without end: the time since `offset`, and the rate in bit/s.

@@ -15,12 +15,8 @@ fn measure(qdisc: &str, keys: &str) -> Measurement {
     let (_, setup) = scenario.cases(&inputs).unwrap().remove(0);
     let job = Job {
         captures: inputs.captures_of(&setup).unwrap(),
-        setup,
-        qdisc: qdisc.into(),
-        page: None,
-        trace: None,
         seed: 1,
-        timeline: false,
+        ..Job::new(&setup, qdisc, 0)
     };
     lab::sim::run(&job, false).outcome.unwrap()
 }

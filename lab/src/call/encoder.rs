@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{FRAME_INTERVAL, Frame, MIN_RATE};
+use super::{Config, Frame, MIN_RATE};
 
 /// Frames differ from their mean size by up to this share.
 const VARIATION: f64 = 0.15;
@@ -16,6 +16,7 @@ const MAX_BACKLOG: f64 = 0.5;
 
 pub struct Encoder {
     frames: Vec<Frame>,
+    interval: Duration,
     next_capture: Duration,
     encoded: u32,
     skip_credit: f64,
@@ -23,13 +24,14 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    pub fn new(start: Duration, seed: u64) -> Self {
+    pub fn new(start: Duration, config: &Config) -> Self {
         Self {
             frames: Vec::new(),
+            interval: config.frame_interval,
             next_capture: start,
             encoded: 0,
             skip_credit: 0.0,
-            random: fastrand::Rng::with_seed(seed),
+            random: fastrand::Rng::with_seed(config.seed),
         }
     }
 
@@ -44,7 +46,7 @@ impl Encoder {
 
     /// Lets the time of a picture pass without one, which nobody misses.
     pub fn rest(&mut self) {
-        self.next_capture += FRAME_INTERVAL;
+        self.next_capture += self.interval;
     }
 
     /// Takes the next picture, and gives its number and size unless it is left out.
@@ -60,7 +62,7 @@ impl Encoder {
             let rate = (rate - backlog_bits / CATCH_UP).max(rate / 4.0);
             let variation = 1.0 + VARIATION * (2.0 * self.random.f64() - 1.0);
             let cost = if key { KEY_FRAME_COST } else { variation };
-            let bytes = rate / 8.0 * FRAME_INTERVAL.as_secs_f64() * cost;
+            let bytes = rate / 8.0 * self.interval.as_secs_f64() * cost;
             self.encoded += 1;
             (self.encoded - 1, (bytes as u32).max(100))
         });
@@ -69,7 +71,7 @@ impl Encoder {
             number: encoded.map(|(number, _)| number),
             bytes: encoded.map_or(0, |(_, bytes)| bytes),
         });
-        self.next_capture += FRAME_INTERVAL;
+        self.next_capture += self.interval;
         encoded
     }
 }

@@ -31,7 +31,7 @@ pub use packet::{Feedback, Packet, Payload};
 pub use receiver::Receiver;
 pub use sender::Sender;
 
-/// The time between captures: 30 frames a second.
+/// The usual time between captures: 30 frames a second.
 pub const FRAME_INTERVAL: Duration = Duration::from_nanos(33_333_333);
 /// A frame that is shown later than this after its capture is part of a stall.
 pub const STALL_THRESHOLD: Duration = Duration::from_millis(190);
@@ -53,6 +53,9 @@ pub struct Config {
     pub packet_size: u32,
     /// Whether every packet is that large. Frames are then padded, and there is no audio.
     pub equal_packets: bool,
+    pub frame_interval: Duration,
+    /// Its packets leave so many times as fast as its controller would pace them.
+    pub haste: f64,
     /// Seeds the variation in frame size.
     pub seed: u64,
     pub quiet: Option<Quiet>,
@@ -74,6 +77,8 @@ impl Config {
             max_rate: max_rate.max(MIN_RATE),
             packet_size: 1228,
             equal_packets: false,
+            frame_interval: FRAME_INTERVAL,
+            haste: 1.0,
             seed,
             quiet: None,
         }

@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{
-    Config, Controller, Encoder, FRAME_INTERVAL, Feedback, Frame, Outcome, PACING_TICK, Packet,
-    Payload, Probe, Quiet, Sent,
+    Config, Controller, Encoder, Feedback, Frame, Outcome, PACING_TICK, Packet, Payload, Probe,
+    Quiet, Sent,
 };
 
 /// Opus at 32 kbit/s with its headers. Audio shares the video's flow and is not paced.
@@ -63,7 +63,7 @@ impl Sender {
         Self {
             config,
             controller,
-            encoder: Encoder::new(now, config.seed),
+            encoder: Encoder::new(now, &config),
             captured: Vec::new(),
             fresh: VecDeque::new(),
             repairs: VecDeque::new(),
@@ -125,7 +125,7 @@ impl Sender {
             return None;
         }
         let piece = self.take_piece()?;
-        let late = Duration::from_secs_f64(self.budget * 8.0 / rates.pacing);
+        let late = Duration::from_secs_f64(self.budget * 8.0 / rates.pacing / self.config.haste);
         self.budget -= f64::from(piece.size);
         Some(self.send(now, late.min(PACING_TICK), piece, None))
     }
@@ -135,7 +135,7 @@ impl Sender {
         while now >= self.encoder.next_capture() {
             self.capture();
         }
-        let bytes_per_second = self.controller.rates().pacing / 8.0;
+        let bytes_per_second = self.controller.rates().pacing * self.config.haste / 8.0;
         let earned = bytes_per_second * (now - self.last_tick).as_secs_f64();
         self.budget = (self.budget + earned).min(bytes_per_second * PACING_TICK.as_secs_f64());
         if self.probing.is_none() && self.quiet_at(now).is_none() {
@@ -170,7 +170,10 @@ impl Sender {
         // The encoder leaves room for the audio, or for half a packet of padding.
         let rate = self.target_rate()
             - match self.config.equal_packets {
-                true => f64::from(self.config.packet_size) * 4.0 / FRAME_INTERVAL.as_secs_f64(),
+                true => {
+                    f64::from(self.config.packet_size) * 4.0
+                        / self.config.frame_interval.as_secs_f64()
+                }
                 false => AUDIO_RATE,
             };
         let skip = self.controller.rates().skip;

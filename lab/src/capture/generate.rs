@@ -65,19 +65,57 @@ fn voice(script: &mut Script) {
     script.small_packets(0, 20);
 }
 
-/// The same captures every time.
-pub fn generated() -> Vec<Capture> {
-    let make = |name: &str, write: fn(&mut Script)| {
-        let mut script = Script {
-            packets: Vec::new(),
-            random: fastrand::Rng::with_seed(1),
-        };
-        write(&mut script);
-        Capture::new(name.into(), script.packets)
+/// A telephone's G.711, whose packets all have one size.
+fn telephone(script: &mut Script) {
+    let times = (0..LENGTH_MS).step_by(20).map(Duration::from_millis);
+    script.packets.extend(times.map(|at| (at, 0, 200)));
+}
+
+/// A game's server, which sends the state of its world 60 times a second.
+fn game(script: &mut Script) {
+    for tick in 0..LENGTH_MS * 60 / 1000 {
+        let at = Duration::from_micros(tick * 16_667 + script.random.u64(..2000));
+        script.packets.push((at, 0, script.random.u16(150..700)));
+    }
+}
+
+/// A headset's stream: 60 frames a second, each a whole number of equal packets, unpaced.
+fn headset(script: &mut Script, mbps: u64) {
+    let usual = mbps * 1_000_000 / 8 / 60 / FULL_BYTES;
+    for frame in 0..LENGTH_MS * 60 / 1000 {
+        for index in 0..script.random.u64(usual * 3 / 4..=usual * 5 / 4) {
+            let at = Duration::from_micros(frame * 16_667 + index * 100);
+            script.packets.push((at, 0, FULL_BYTES as u16));
+        }
+    }
+}
+
+fn make(name: &str, write: fn(&mut Script)) -> Capture {
+    let mut script = Script {
+        packets: Vec::new(),
+        random: fastrand::Rng::with_seed(1),
     };
+    write(&mut script);
+    Capture::new(name.into(), script.packets)
+}
+
+/// The same calls every time.
+pub fn generated() -> Vec<Capture> {
     vec![
         make("camera", camera),
         make("screen", screen),
         make("voice", voice),
     ]
+}
+
+/// Those, and what else a home sends in real time.
+pub fn generated_for_homes() -> Vec<Capture> {
+    let mut captures = generated();
+    captures.extend([
+        make("voice-g711", telephone),
+        make("game", game),
+        make("vr-10", |script| headset(script, 10)),
+        make("vr-30", |script| headset(script, 30)),
+    ]);
+    captures
 }

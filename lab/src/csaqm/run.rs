@@ -84,10 +84,7 @@ fn build(job: &Job) -> Result<Path> {
 }
 
 fn ends(policy: usize, host: u8) -> Ends {
-    Ends {
-        home: Ipv4Addr::new(10, 1, policy as u8, host),
-        far: far_address(1),
-    }
+    Ends::new(Ipv4Addr::new(10, 1, policy as u8, host), far_address(1))
 }
 
 /// Datagrams at a fixed rate, each with the time at which it was sent.

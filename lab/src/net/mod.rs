@@ -11,6 +11,6 @@ mod transfer;
 
 pub use batch::{Batch, Tc};
 pub use namespace::Namespace;
-pub use path::{Direction, Layout, Path, far_address, home_address};
+pub use path::{Direction, Layout, Path, TUNNEL_OVERHEAD, far_address, home_address};
 pub use pktgen::Pktgen;
 pub use transfer::Transfer;

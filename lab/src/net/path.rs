@@ -23,7 +23,7 @@ use super::{Namespace, Tc};
 const HOME: &str = "10.1.0.0/16";
 const FAR: &str = "10.2.0.0/16";
 /// What `wg-quick` leaves for the tunnel's headers.
-const TUNNEL_OVERHEAD: u32 = 80;
+pub const TUNNEL_OVERHEAD: u32 = 80;
 const TUNNEL_PORT: u16 = 51820;
 
 pub fn home_address(host: u8) -> Ipv4Addr {
@@ -81,6 +81,11 @@ impl Layout {
     pub fn inner_mtu(&self) -> u32 {
         self.mtu - u32::from(self.wireguard) * TUNNEL_OVERHEAD
     }
+}
+
+/// netem takes a packet off its socket's account, so TCP feels no back-pressure from it.
+fn netem(delay: Duration) -> String {
+    format!("netem delay {}us limit 1000000", delay.as_micros())
 }
 
 /// A path lasts for many runs: [`Path::reset`] clears what one leaves behind.
@@ -214,9 +219,8 @@ impl Path {
                 .get_mut()
                 .run(&format!("qdisc del dev {device} root"))?;
         }
-        // netem takes a packet off its socket's account, so TCP feels no back-pressure from it.
-        let netem = format!("netem delay {}us limit 1000000", rtt.as_micros() / 2);
-        for (node, device) in [(0, "down"), (self.nodes.len() - 1, "up")] {
+        let netem = netem(rtt / 2);
+        for (node, device) in self.delays() {
             self.shells[node]
                 .get_mut()
                 .run(&format!("qdisc add dev {device} root {netem}"))?;
@@ -237,6 +241,28 @@ impl Path {
         let node = if after { self.router_index() + 1 } else { 1 };
         self.used.push((node, "down"));
         (self.shells[node].get_mut(), "down")
+    }
+
+    /// The `tc` for the FIFO that the hop before the router has on the way back, on its device `up`.
+    pub fn claim_uplink(&mut self) -> &mut Tc {
+        self.used.push((1, "up"));
+        self.shells[1].get_mut()
+    }
+
+    /// The `tc` of the hop before the router.
+    pub fn provider_tc(&self) -> RefMut<'_, Tc> {
+        self.shells[1].borrow_mut()
+    }
+
+    /// Changes the delay of the way back, or of the other. With a rate, netem keeps packets in order.
+    pub fn set_delay(&self, back: bool, delay: Duration) -> Result<()> {
+        let (node, device) = self.delays()[usize::from(back)];
+        let command = format!("qdisc change dev {device} root {} rate 1tbit", netem(delay));
+        self.shells[node].borrow_mut().run(&command).map(drop)
+    }
+
+    fn delays(&self) -> [(usize, &'static str); 2] {
+        [(0, "down"), (self.nodes.len() - 1, "up")]
     }
 
     /// The `tc` for a qdisc on the router's device `up`, which limits the way back.

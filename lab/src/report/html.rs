@@ -27,6 +27,54 @@ pub fn html_with(results: &Results, extra: &[Plot]) -> Result<String> {
     leading.extend_from_slice(extra);
     let sweeps = figures::sweeps(&runs);
     let distributions = figures::distributions(&runs);
+    let body = html! {
+        @if !failures.is_empty() {
+            p.alert {
+                a href="#failures" { (failures.len()) " of " (runs.len()) " runs failed." }
+                " No figure includes them."
+            }
+        }
+        (plots(&leading)?)
+        h2 { "All runs" }
+        (comparison(&runs))
+        p.note {
+            (summary::KEY)
+            " Green is better than that peer and red is worse, by more than the ratio's own interval."
+        }
+        (plots(&sweeps)?)
+        @if !distributions.is_empty() {
+            h2 { "Distributions" }
+            (plots(&distributions)?)
+        }
+        @if let Some((case, timelines)) = figures::timelines(&runs) {
+            h2 { "One run" }
+            p.note { (case) }
+            (plots(&timelines)?)
+        }
+        @if !labels.is_empty() {
+            h2 { "By case" }
+            @for label in &labels { (breakdown(&runs, &[label])) }
+            @if labels.len() > 1 { (breakdown(&runs, &labels)) }
+        }
+        @if !failures.is_empty() {
+            h2 #failures { "Failed runs" }
+            table {
+                thead { tr { th { "qdisc" } th { "case" } th { "repeat" } th { "reason" } } }
+                @for (run, reason) in failures {
+                    tr { td { (run.qdisc) } td { (run.case) } td { (run.repeat) } td { (reason) } }
+                }
+            }
+        }
+        @if !results.method.is_empty() {
+            h2 { "Method" }
+            dl { @for (key, value) in &results.method { dt { (key) } dd { (value) } } }
+        }
+    };
+    Ok(page(&results.experiment, &results.description, body))
+}
+
+/// What stands around every report.
+pub fn page(name: &str, description: &str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -35,60 +83,16 @@ pub fn html_with(results: &Results, extra: &[Plot]) -> Result<String> {
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta http-equiv="Content-Security-Policy"
                     content="default-src 'none'; style-src 'unsafe-inline'";
-                title { "Confucius lab: " (results.experiment) }
+                title { "Confucius lab: " (name) }
                 style { (PreEscaped(include_str!("style.css"))) }
             }
-            body {
-                h1 { "Confucius lab: " (results.experiment) }
-                p { (results.description) }
-                @if !failures.is_empty() {
-                    p.alert {
-                        a href="#failures" { (failures.len()) " of " (runs.len()) " runs failed." }
-                        " No figure includes them."
-                    }
-                }
-                (plots(&leading)?)
-                h2 { "All runs" }
-                (comparison(&runs))
-                p.note {
-                    (summary::KEY)
-                    " Green is better than that peer and red is worse, by more than the ratio's own interval."
-                }
-                (plots(&sweeps)?)
-                @if !distributions.is_empty() {
-                    h2 { "Distributions" }
-                    (plots(&distributions)?)
-                }
-                @if let Some((case, timelines)) = figures::timelines(&runs) {
-                    h2 { "One run" }
-                    p.note { (case) }
-                    (plots(&timelines)?)
-                }
-                @if !labels.is_empty() {
-                    h2 { "By case" }
-                    @for label in &labels { (breakdown(&runs, &[label])) }
-                    @if labels.len() > 1 { (breakdown(&runs, &labels)) }
-                }
-                @if !failures.is_empty() {
-                    h2 #failures { "Failed runs" }
-                    table {
-                        thead { tr { th { "qdisc" } th { "case" } th { "repeat" } th { "reason" } } }
-                        @for (run, reason) in failures {
-                            tr { td { (run.qdisc) } td { (run.case) } td { (run.repeat) } td { (reason) } }
-                        }
-                    }
-                }
-                @if !results.method.is_empty() {
-                    h2 { "Method" }
-                    dl { @for (key, value) in &results.method { dt { (key) } dd { (value) } } }
-                }
-            }
+            body { h1 { "Confucius lab: " (name) } p { (description) } (body) }
         }
     };
-    Ok(page.into_string())
+    page.into_string()
 }
 
-fn plots(plots: &[Plot]) -> Result<Markup> {
+pub fn plots(plots: &[Plot]) -> Result<Markup> {
     Ok(html! {
         div.plots {
             @for plot in plots {

@@ -21,11 +21,13 @@ const START_SHARE: f64 = 0.7;
 /// A sender that never yields takes this part of the link unless it is told otherwise.
 const FIXED_SHARE: f64 = 0.5;
 /// No call goes faster, whatever the link.
-const MAX_CALL_RATE: f64 = 100e6;
+pub const MAX_CALL_RATE: f64 = 100e6;
 /// The rule that makes its packets ECT(1) outlasts the run, so no other traffic has this server.
 const SCALABLE_SERVER: u16 = 0x7fff;
 /// So many flows of each download sample their round trip.
 const TIMED_FLOWS: u32 = 4;
+/// Rare enough to take little of a link of 1 Mbit/s.
+const VISIT_INTERVAL: Duration = Duration::from_millis(330);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
@@ -43,6 +45,8 @@ pub enum Role {
     Video,
     Poser,
     Reference,
+    /// A part of the activity with this index.
+    Activity(usize),
 }
 
 pub struct Actor {
@@ -76,10 +80,7 @@ pub fn cast(
         });
         world.current.set(actors.len());
     };
-    let ends = |host, server| Ends {
-        home: home_address(host),
-        far: far_address(server),
-    };
+    let ends = |host, server| Ends::new(home_address(host), far_address(server));
 
     let perhaps_in_tunnel = |ends, wireguard| match wireguard {
         true => world.network.tunnel(ends),
@@ -133,8 +134,12 @@ pub fn cast(
             let (host, tcp) = (download.host, &download.tcp);
             let from = download.start.map_or(start, |time| time.0);
             let timed = flow < TIMED_FLOWS;
-            let mut traffic = Download::new(world, ends(host, server), tcp, from, timed)?;
-            traffic.set_dscp(download.dscp)?;
+            let ends = Ends {
+                reversed: download.reverse,
+                dscp: download.dscp,
+                ..ends(host, server)
+            };
+            let mut traffic = Download::new(world, ends, tcp, from, timed)?;
             if setup.responsiveness && timed {
                 traffic.make_requests();
             }
@@ -148,7 +153,6 @@ pub fn cast(
             }
             let mut role = Role::Download;
             if download.reverse {
-                traffic.reverse();
                 (name, role) = (name + ", reverse", Role::Reverse);
             }
             add(name, role, host, Box::new(traffic));
@@ -159,7 +163,7 @@ pub fn cast(
         add("L4S".into(), Role::Scalable, host, Box::new(traffic));
     }
     if setup.responsiveness {
-        let traffic = Visits::new(ends(1, next_server()));
+        let traffic = Visits::new(ends(1, next_server()), Duration::ZERO, VISIT_INTERVAL);
         add("visits".into(), Role::Sparse, 1, Box::new(traffic));
     }
     for bulk in &setup.bulk {
@@ -175,7 +179,12 @@ pub fn cast(
         add(lowercase(kind), Role::Sparse, host, Box::new(traffic));
     }
     if let Some(setup::Ping { host, interval }) = setup.ping {
-        let traffic = Ping::new(world, ends(host, next_server()), interval.0, random.u64(..))?;
+        let traffic = Ping::new(
+            ends(host, next_server()),
+            Duration::ZERO,
+            interval.0,
+            random.u64(..),
+        );
         add("ping".into(), Role::Sparse, host, Box::new(traffic));
     }
     for video in &setup.video {
@@ -185,6 +194,7 @@ pub fn cast(
             ends(video.host, next_server()),
             rate,
             video.segment.0,
+            Duration::ZERO,
         )?;
         add("video".into(), Role::Video, video.host, Box::new(traffic));
     }
@@ -194,12 +204,12 @@ pub fn cast(
         add("poser".into(), Role::Poser, poser.host, Box::new(traffic));
     }
     if let (Some(load), Some(page), true) = (&setup.page, &job.page, with_load) {
-        let traffic = Load::new(world, load.host, page, start)?;
+        let traffic = Load::new(world, ends(load.host, 0), page, start)?;
         add("page".into(), Role::Load, load.host, Box::new(traffic));
     }
     if let (Some(burst), true) = (&setup.burst, with_load) {
         let page = Page::burst(burst.flows as usize, burst.size.0);
-        let traffic = Load::new(world, burst.host, &page, start)?;
+        let traffic = Load::new(world, ends(burst.host, 0), &page, start)?;
         add("burst".into(), Role::Load, burst.host, Box::new(traffic));
     }
     if let Some(tool) = setup.reference {
@@ -210,7 +220,7 @@ pub fn cast(
     Ok(actors)
 }
 
-fn make_bulk(
+pub fn make_bulk(
     world: &World,
     ends: Ends,
     settings: &setup::Bulk,
@@ -223,7 +233,9 @@ fn make_bulk(
         setup::Sender::QuicCubic => Box::new(quic(bulk::Control::Cubic)?),
         setup::Sender::QuicBbr => Box::new(quic(bulk::Control::Bbr)?),
         setup::Sender::Ledbat => Box::new(bulk::Ledbat::new(world, ends)?),
-        setup::Sender::Tcp => Box::new(bulk::Tcp::new(world, ends)?),
+        setup::Sender::Tcp => Box::new(bulk::Tcp::new(world, ends, "cubic")?),
+        setup::Sender::TcpBbr => Box::new(bulk::Tcp::new(world, ends, "bbr")?),
+        setup::Sender::Torrent => Box::new(bulk::Ledbat::like_libtorrent(world, ends)?),
         setup::Sender::Flood => Box::new(bulk::Flood::new(world, ends)?),
         setup::Sender::Mimic => {
             let rate = rate.unwrap_or_default().min(MAX_CALL_RATE);
@@ -235,7 +247,7 @@ fn make_bulk(
     Ok(Box::new(Bulk::new(transport, supply, begin)))
 }
 
-fn make_call(
+pub fn make_call(
     world: &World,
     job: &Job,
     ends: Ends,

@@ -2,13 +2,15 @@
 //! Runs on the kernel's own qdiscs and sockets, inside the test VM.
 
 use std::net::SocketAddrV4;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use super::{Counters, Job, Link, Rig, Stage, bottleneck, way_back};
+use super::{Counters, Hop, Job, Link, Queue, Rig, Stage, bottleneck, way_back};
 use crate::net::Path;
 use crate::net::qdisc::Bottleneck;
 use crate::results::Measurement;
+use crate::scenario::setup;
 use crate::traffic::{Network, Sockets};
 
 /// Runs jobs, keeping the namespaces from one to the next where it can.
@@ -42,14 +44,22 @@ impl Rig for Engine {
                 continue;
             };
             let (tc, device) = path.claim_hop(after);
-            let fifo = format!("bfifo limit {}", hop.bytes);
-            for command in bottleneck(settings, &fifo, device).install(hop.rate) {
+            for command in fifo(settings, hop, device).install(hop.rate) {
                 tc.run(&command)?;
             }
         }
-        if let Some((bottleneck, rate)) = way_back(job, link, "up") {
+        let before = link.before.map(|hop| fifo(settings, hop, "down"));
+        let uplink = link.uplink.map(|hop| (fifo(settings, hop, "up"), hop.rate));
+        if let Some((fifo, rate)) = &uplink {
+            let tc = path.claim_uplink();
+            for command in fifo.install(*rate) {
+                tc.run(&command)?;
+            }
+        }
+        let reverse = way_back(job, link, "up");
+        if let Some((bottleneck, rate)) = &reverse {
             let tc = path.claim_way_back();
-            for command in bottleneck.install(rate) {
+            for command in bottleneck.install(*rate) {
                 tc.run(&command)?;
             }
         }
@@ -66,14 +76,24 @@ impl Rig for Engine {
             sockets: Sockets::new(path)?,
             path,
             bottleneck,
+            reverse: reverse.map(|(bottleneck, _)| bottleneck),
+            before,
+            uplink: uplink.map(|(fifo, _)| fifo),
         }))
     }
+}
+
+fn fifo(settings: &setup::Link, hop: Hop, device: &'static str) -> Bottleneck {
+    bottleneck(settings, &format!("bfifo limit {}", hop.bytes), device)
 }
 
 struct Kernel<'a> {
     path: &'a Path,
     sockets: Sockets<'a>,
     bottleneck: Bottleneck,
+    reverse: Option<Bottleneck>,
+    before: Option<Bottleneck>,
+    uplink: Option<Bottleneck>,
 }
 
 /// The word after `key` in tc's output.
@@ -98,8 +118,19 @@ impl Stage for Kernel<'_> {
         &self.sockets
     }
 
-    fn set_rate(&self, rate: u64) -> Result<()> {
-        self.tc(&self.bottleneck.change_rate(rate)).map(drop)
+    fn set_rate(&self, queue: Queue, rate: u64) -> Result<()> {
+        let (bottleneck, mut tc) = match queue {
+            Queue::Tested => (Some(&self.bottleneck), self.path.router_tc()),
+            Queue::Reverse => (self.reverse.as_ref(), self.path.router_tc()),
+            Queue::Before => (self.before.as_ref(), self.path.provider_tc()),
+            Queue::Uplink => (self.uplink.as_ref(), self.path.provider_tc()),
+        };
+        let bottleneck = bottleneck.context("the path has no such queue")?;
+        tc.run(&bottleneck.change_rate(rate)).map(drop)
+    }
+
+    fn set_delay(&self, back: bool, delay: Duration) -> Result<()> {
+        self.path.set_delay(back, delay)
     }
 
     fn replace(&self, rate: u64, generation: u32) -> Result<()> {

@@ -62,15 +62,7 @@ mod tests {
     #[test]
     fn every_hop_loses_the_calls_rate() {
         let setup = "link = { rate = '18mbit', before = '200%' }\ncall = [{}]\nburst = {}";
-        let first = Job {
-            setup: toml::from_str::<Setup>(setup).unwrap(),
-            qdisc: "confucius".into(),
-            page: None,
-            trace: None,
-            captures: Vec::new(),
-            seed: 0,
-            timeline: false,
-        };
+        let first = Job::new(&toml::from_str::<Setup>(setup).unwrap(), "confucius", 0);
         let mut measured = Measurement::default();
         measured.set(metric::CALL_WIRE_RATE, 4.0);
         let Job { setup, qdisc, .. } = job(&first, &measured).unwrap();

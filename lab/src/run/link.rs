@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The link during a run: its rates, and the changes to them.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Job, Stage};
+use super::{Job, Queue, Stage};
+use crate::net::Direction;
 use crate::net::qdisc::Bottleneck;
 use crate::scenario::setup::{self, Shaper};
 use crate::scenario::units::Rate;
@@ -25,17 +27,55 @@ pub struct Hop {
     pub bytes: u32,
 }
 
+/// A queue, and the rates that it takes. A fixed rate is a trace of one step.
+struct Dial {
+    queue: Queue,
+    trace: Trace,
+    offset: Duration,
+    /// As they were last set.
+    rate: u64,
+    delay_us: Option<u32>,
+}
+
+impl Dial {
+    fn new(queue: Queue, mut trace: Trace, offset: Duration, is_recorded: bool) -> Self {
+        if is_recorded {
+            for step in &mut trace.steps {
+                step.bits_per_second = step.bits_per_second.max(MIN_TRACE_RATE);
+            }
+        }
+        Self {
+            queue,
+            rate: trace.rate_at(offset),
+            trace,
+            offset,
+            delay_us: None,
+        }
+    }
+}
+
+/// What the link lacks for a while, because an activity is [`Job::withheld`].
+struct Cut {
+    back: bool,
+    time: Range<Duration>,
+    rate: u64,
+}
+
 pub struct Link {
     pub before: Option<Hop>,
     pub after: Option<Hop>,
-    /// A fixed rate is a trace of one step.
-    trace: Trace,
-    offset: Duration,
+    pub uplink: Option<Hop>,
+    /// The first is the qdisc under test.
+    dials: Vec<Dial>,
+    cuts: Vec<Cut>,
     nominal: f64,
-    rate: u64,
     next_change: Duration,
     replace_every: Duration,
     replaced: u32,
+}
+
+fn steady(rate: u64) -> Trace {
+    Trace::from_rates("", Duration::from_secs(3600), [rate])
 }
 
 /// The qdisc under test as a scenario's link wants it.
@@ -66,23 +106,51 @@ pub fn way_back(job: &Job, link: &Link, device: &'static str) -> Option<(Bottlen
 }
 
 impl Link {
-    pub fn new(job: &Job, random: &mut fastrand::Rng) -> Self {
+    /// `start` is the end of the warm-up.
+    pub fn new(job: &Job, start: Duration, random: &mut fastrand::Rng) -> Self {
         let settings = &job.setup.link;
         let fixed = settings.rate.on(0.0).unwrap_or_default() as u64;
-        let (mut offset, mut nominal) = (Duration::ZERO, fixed as f64);
-        let trace = match (&job.trace, settings.halve_every) {
+        let (trace, offset) = match (&job.trace, settings.halve_every) {
             (Some(trace), _) => {
-                let mut trace = Trace::clone(trace);
-                for step in &mut trace.steps {
-                    step.bits_per_second = step.bits_per_second.max(MIN_TRACE_RATE);
-                }
-                offset = trace.duration().mul_f64(random.f64());
-                nominal = trace.mean_rate(offset, TYPICAL);
-                trace
+                let offset = trace.duration().mul_f64(random.f64());
+                (trace.towards(settings.direction), offset)
             }
-            (None, Some(every)) => Trace::from_rates("", every.0, [fixed, fixed / 2]),
-            (None, None) => Trace::from_rates("", Duration::from_secs(3600), [fixed]),
+            (None, Some(every)) => (
+                Trace::from_rates("", every.0, [fixed, fixed / 2]),
+                Duration::ZERO,
+            ),
+            (None, None) => (steady(fixed), Duration::ZERO),
         };
+        let mut dials = vec![Dial::new(Queue::Tested, trace, offset, job.trace.is_some())];
+        let nominal = match job.trace {
+            Some(_) => dials[0].trace.mean_rate(offset, TYPICAL),
+            None => fixed as f64,
+        };
+        for (queue, rate, direction) in [
+            (Queue::Reverse, settings.reverse, None),
+            (Queue::Before, settings.before, Some(Direction::Download)),
+            (Queue::Uplink, settings.uplink, Some(Direction::Upload)),
+        ] {
+            let Some(rate) = rate.on(nominal) else {
+                continue;
+            };
+            let followed = job.provider.as_ref().zip(direction);
+            let trace = followed.map_or(steady(rate as u64), |(link, way)| link.towards(way));
+            let offset = settings.provider_from.0;
+            dials.push(Dial {
+                rate: rate as u64,
+                ..Dial::new(queue, trace, offset, followed.is_some())
+            });
+        }
+        let cuts = job.withheld.iter().map(|&(index, rate)| {
+            let activity = &job.setup.activity[index];
+            let from = start + activity.start.0;
+            Cut {
+                back: activity.direction != settings.direction,
+                time: from..from + activity.length.0,
+                rate,
+            }
+        });
 
         let hop = |rate: Rate| {
             let rate = rate.on(nominal)?;
@@ -95,9 +163,9 @@ impl Link {
         Self {
             before: hop(settings.before),
             after: hop(settings.after),
-            rate: trace.rate_at(offset),
-            trace,
-            offset,
+            uplink: hop(settings.uplink),
+            dials,
+            cuts: cuts.collect(),
             nominal,
             next_change: Duration::ZERO,
             replace_every: settings.replace_every.map_or(NEVER, |every| every.0),
@@ -107,7 +175,7 @@ impl Link {
 
     /// The rate at present, in bit/s.
     pub fn rate(&self) -> u64 {
-        self.rate
+        self.dials[0].rate
     }
 
     /// The rate that a scenario's percentages refer to, in bit/s.
@@ -117,7 +185,8 @@ impl Link {
 
     /// What the whole path can carry between two times, on average, in bit/s.
     pub fn capacity(&self, from: Duration, to: Duration) -> f64 {
-        let mean = self.trace.mean_rate(self.offset + from, to - from);
+        let Dial { trace, offset, .. } = &self.dials[0];
+        let mean = trace.mean_rate(*offset + from, to - from);
         let hops = self.before.iter().chain(&self.after);
         hops.fold(mean, |rate, hop| rate.min(hop.rate as f64))
     }
@@ -136,15 +205,31 @@ impl Link {
     }
 
     pub fn wake(&mut self, stage: &dyn Stage, now: Duration) -> Result<()> {
-        let mut changes = self.trace.changes(self.offset + now);
-        let rate = changes.next().map_or(self.rate, |(_, rate)| rate);
-        self.next_change = changes.next().map_or(NEVER, |(wait, _)| now + wait);
-        if rate != std::mem::replace(&mut self.rate, rate) {
-            stage.set_rate(rate)?;
+        let edges = self
+            .cuts
+            .iter()
+            .flat_map(|cut| [cut.time.start, cut.time.end]);
+        self.next_change = edges.filter(|&edge| edge > now).min().unwrap_or(NEVER);
+        for dial in &mut self.dials {
+            let (step, lasts) = dial.trace.step_at(dial.offset + now);
+            self.next_change = self.next_change.min(now + lasts);
+            let back = dial.queue.is_on_the_way_back();
+            let cuts = (self.cuts.iter()).filter(|cut| cut.back == back && cut.time.contains(&now));
+            let (whole, cut) = (step.bits_per_second, cuts.map(|cut| cut.rate).sum());
+            let rate = whole.saturating_sub(cut).max(whole.min(MIN_TRACE_RATE));
+            if rate != std::mem::replace(&mut dial.rate, rate) {
+                stage.set_rate(dial.queue, rate)?;
+            }
+            if dial.queue != Queue::Tested
+                && let Some(delay_us) = step.delay_us
+                && dial.delay_us.replace(delay_us) != step.delay_us
+            {
+                stage.set_delay(back, Duration::from_micros(delay_us.into()))?;
+            }
         }
         if now >= self.next_replacement() {
             self.replaced += 1;
-            stage.replace(rate, self.replaced)?;
+            stage.replace(self.rate(), self.replaced)?;
         }
         Ok(())
     }

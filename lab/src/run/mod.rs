@@ -1,31 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! One run: set the link up, play the traffic, and measure.
 
+mod activities;
 mod cast;
+mod job;
 mod kernel;
 mod limit;
 mod link;
 mod meter;
 mod stage;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use serde::{Deserialize, Serialize};
 
-use crate::capture::Capture;
 use crate::net::qdisc::kind;
-use crate::page::Page;
 use crate::results::{Measurement, metric};
-use crate::scenario::Setup;
-use crate::trace::Trace;
 use crate::traffic::{NEVER, Owner, Samples, Window, World};
 use cast::{Actor, Role};
+pub use job::Job;
 pub use kernel::Engine;
 pub use link::{Hop, Link, bottleneck, way_back};
 use meter::Meter;
-pub use stage::{Counters, Rig, Stage};
+pub use stage::{Counters, Queue, Rig, Stage};
 
 /// After a load, the call is watched for at least the first, and until it recovers or the second.
 const RECOVERY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(10)];
@@ -33,21 +30,6 @@ const RECOVERY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(10)
 const DRAIN: Duration = Duration::from_millis(400);
 /// If the lab itself runs later than this, it measures its own slowness.
 const MAX_LAG: Duration = Duration::from_millis(50);
-
-/// All that decides a run.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Job {
-    pub setup: Setup,
-    pub qdisc: String,
-    pub page: Option<Arc<Page>>,
-    pub trace: Option<Arc<Trace>>,
-    /// Those that its calls name.
-    #[serde(default)]
-    pub captures: Vec<Arc<Capture>>,
-    /// The same for every qdisc, so that they meet the same frames and the same part of a trace.
-    pub seed: u64,
-    pub timeline: bool,
-}
 
 pub fn measure(rig: &mut dyn Rig, job: &Job) -> Result<Measurement> {
     let (mut measurement, window) = play(rig, job, None)?;
@@ -71,11 +53,12 @@ fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measu
     let mut random = fastrand::Rng::with_seed(job.seed);
     // A controller's rate rises and falls, and the load should meet it at any point of that.
     let start = setup.earliest_start() + Duration::from_micros(random.u64(..1_000_000));
-    let mut link = Link::new(job, &mut random);
+    let mut link = Link::new(job, start, &mut random);
     let stage = &*rig.set_up(job, &link)?;
     let world = World::new(stage.network());
     let with_load = replayed.is_none();
     let mut actors = cast::cast(&world, job, &link, start, with_load, &mut random)?;
+    activities::cast(&world, job, &link, start, &mut actors)?;
     let mut meter = Meter::new(job);
     let waits = actors.iter().any(|a| a.traffic.finished().is_some());
     let mut window = replayed.unwrap_or(Window {
@@ -99,11 +82,10 @@ fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measu
     let (mut events, mut lag) = (Vec::new(), Duration::ZERO);
     loop {
         let now = world.clock.now();
+        let mut one_has_finished = false;
         let mut served = |index: usize, actor: &Actor, wakes: &mut [Duration]| {
             wakes[index] = actor.traffic.next_wake();
-            if actor.traffic.finished() == Some(true) && window.busy_end == NEVER {
-                window.busy_end = now.max(start + Duration::from_millis(1));
-            }
+            one_has_finished |= actor.traffic.finished() == Some(true);
         };
         for Owner { traffic, slot } in events {
             world.current.set(traffic);
@@ -117,6 +99,12 @@ fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measu
                 actors[index].traffic.wake(&world, now)?;
                 served(index, &actors[index], &mut wakes);
             }
+        }
+        if one_has_finished
+            && window.busy_end == NEVER
+            && (actors.iter()).all(|actor| actor.traffic.finished() != Some(false))
+        {
+            window.busy_end = now.max(start + Duration::from_millis(1));
         }
         if now >= link.next_wake() {
             link.wake(stage, now)?;
@@ -156,11 +144,13 @@ fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measu
 
     let mut samples = Samples::new(window, world.clock.now(), setup.link.rtt.0);
     // Bulk that copies a call is not judged as one.
-    for actor in actors.iter_mut().filter(|actor| actor.role != Role::Bulk) {
+    let counts = |actor: &&mut Actor| !matches!(actor.role, Role::Bulk | Role::Activity(_));
+    for actor in actors.iter_mut().filter(counts) {
         actor.traffic.report(&mut samples)?;
     }
     let mut measurement = samples.measure();
     meter.measure(&actors, &link, &mut measurement);
+    activities::measure(&world, job, start, &mut actors, &mut measurement)?;
     if job.timeline {
         measurement.timeline = Some(meter.timeline(&actors, &link, &samples));
     }

@@ -2,6 +2,7 @@
 //! What a run happens on: the kernel's qdiscs and sockets, or a simulation of them.
 
 use std::net::SocketAddrV4;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -13,12 +14,32 @@ pub trait Rig {
     fn set_up(&mut self, job: &Job, link: &Link) -> Result<Box<dyn Stage + '_>>;
 }
 
+/// The queues whose rates can change.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Queue {
+    /// The qdisc under test, and its twin on the way back.
+    Tested,
+    Reverse,
+    /// The provider's FIFO on the way down, and on the way up.
+    Before,
+    Uplink,
+}
+
+impl Queue {
+    pub fn is_on_the_way_back(self) -> bool {
+        matches!(self, Self::Reverse | Self::Uplink)
+    }
+}
+
 /// The path for one run.
 pub trait Stage {
     fn network(&self) -> &dyn Network;
 
     /// In bit/s.
-    fn set_rate(&self, rate: u64) -> Result<()>;
+    fn set_rate(&self, queue: Queue, rate: u64) -> Result<()>;
+
+    /// Sets the delay of the empty path: on the way `back`, or else towards the sink.
+    fn set_delay(&self, back: bool, delay: Duration) -> Result<()>;
 
     /// Puts a new qdisc in place of the old, for the `generation`th time.
     fn replace(&self, rate: u64, generation: u32) -> Result<()>;

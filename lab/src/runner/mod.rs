@@ -24,7 +24,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use guest::Guest;
-pub use progress::Progress;
+pub use progress::{Progress, in_parallel};
 pub use worker::work;
 
 /// A job's result, or why it has none.
@@ -125,7 +125,7 @@ impl Runner<'_> {
         let program = queue.join("lab");
         let foreign = std::env::var_os("CONFUCIUS_GUEST_LAB");
         fs::copy(foreign.unwrap_or("/proc/self/exe".into()), &program)?;
-        let mut progress = Progress::new(total);
+        let mut progress = Progress::new(total, "runs");
         let mut guests: Vec<Guest> = Vec::new();
         let mut boots = 0;
         loop {

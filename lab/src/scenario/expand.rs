@@ -11,7 +11,9 @@ use crate::results::Case;
 
 const MAX_CASES: usize = 100_000;
 /// Traffic of which there may be several, written `[call]` or `[[call]]`.
-const REPEATABLE: [&str; 6] = ["call", "download", "bulk", "sparse", "video", "poser"];
+const REPEATABLE: [&str; 7] = [
+    "activity", "call", "download", "bulk", "sparse", "video", "poser",
+];
 
 pub fn cases(scenario: &Scenario, inputs: &Inputs) -> Result<Vec<(Case, Setup)>> {
     let mut cases = Vec::new();

@@ -101,12 +101,12 @@ fn is_page(name: &str) -> bool {
 }
 
 /// Traces have no usual ending, so only the notes that come with them are passed over.
-fn is_trace(name: &str) -> bool {
+pub(super) fn is_trace(name: &str) -> bool {
     let notes = ["license", "licence", "readme", "copying", "sources"];
     !notes.iter().any(|note| name.starts_with(note))
 }
 
-fn read_all<T>(
+pub(super) fn read_all<T>(
     paths: &[PathBuf],
     wanted: fn(&str) -> bool,
     read: impl Fn(&Path) -> Result<T>,

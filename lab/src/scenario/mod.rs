@@ -1,16 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Scenario files: TOML in which any list multiplies out into cases.
 
+pub mod activity;
 mod builtin;
 mod check;
 mod expand;
 mod inputs;
+mod recordings;
 pub mod setup;
 #[cfg(test)]
 mod tests;
 pub mod units;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
@@ -20,13 +22,14 @@ pub use builtin::BUILT_IN;
 pub use check::{Check, Verdict};
 pub use expand::sample;
 pub use inputs::{Half, Inputs};
+pub use recordings::Recordings;
 pub use setup::Setup;
 
 use crate::input;
 use crate::results::{Case, metric};
 
 /// The version of the file format.
-const VERSION: i64 = 1;
+pub const VERSION: i64 = 1;
 const MAX_FILE_MIB: u64 = 1;
 
 /// The keys that concern the whole experiment. All others describe its cases.
@@ -40,6 +43,8 @@ pub struct Scenario {
     pub repeats: u32,
     /// Run only so many of the cases.
     pub sample: Option<usize>,
+    /// The directory of the pages, captures and links that its activities name.
+    pub recordings: Option<PathBuf>,
     /// The metrics for the terminal's table. By default, all.
     #[serde(default)]
     pub show: Vec<String>,

@@ -3,13 +3,20 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::activity::Activity;
 use super::units::{Rate, Size, Time};
 use crate::net::{Direction, Layout};
 
 const MAX_FLOWS: u32 = 2000;
+const MAX_ACTIVITIES: usize = 100;
+
+/// A case's seed is a digest of its keys. Those that leave it out when unused keep older seeds.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -41,6 +48,8 @@ pub struct Setup {
     pub bulk: Vec<Bulk>,
     pub ping: Option<Ping>,
     pub scalable: Option<Scalable>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub activity: Vec<Activity>,
 }
 
 impl Default for Setup {
@@ -65,6 +74,7 @@ impl Default for Setup {
             bulk: Vec::new(),
             ping: None,
             scalable: None,
+            activity: Vec::new(),
         }
     }
 }
@@ -95,6 +105,14 @@ pub struct Link {
     pub buffer: Time,
     /// The rate of the way back, which then has the same qdisc.
     pub reverse: Rate,
+    /// The rate of a FIFO past the router on the way back, where `before` is.
+    #[serde(skip_serializing_if = "is_default")]
+    pub uplink: Rate,
+    /// The name of a link that `before`, `uplink` and the delays follow, from a time within it on.
+    #[serde(skip_serializing_if = "is_default")]
+    pub provider: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub provider_from: Time,
     pub nat: bool,
     pub wireguard: bool,
     pub gro: bool,
@@ -119,6 +137,9 @@ impl Default for Link {
             after: Rate::Unlimited,
             buffer: Time::ms(500),
             reverse: Rate::Unlimited,
+            uplink: Rate::Unlimited,
+            provider: None,
+            provider_from: Time::ms(0),
             nat: false,
             wireguard: false,
             gro: false,
@@ -275,7 +296,11 @@ pub enum Sender {
     QuicBbr,
     /// It yields to delay, as BitTorrent's uTP does.
     Ledbat,
+    /// The same, in packets like libtorrent's.
+    Torrent,
+    /// With Cubic.
     Tcp,
+    TcpBbr,
     /// UDP that heeds nothing.
     Flood,
     /// The very packets of a call that never yields.
@@ -357,24 +382,48 @@ impl Setup {
                 "bulk.flows must be from 1 to 100"
             );
         }
-        // The kernel would carry each inner flow's hash to the router, which no wire does.
-        ensure!(
-            self.bulk
-                .iter()
-                .all(|bulk| !bulk.wireguard || bulk.flows == 1),
-            "bulk.wireguard takes one flow"
-        );
         let link = &self.link;
-        let tunnels =
-            self.bulk.iter().any(|b| b.wireguard) || self.call.iter().any(|c| c.wireguard);
+        let tunnels = self.bulk.iter().any(|bulk| bulk.wireguard)
+            || self.call.iter().any(|call| call.wireguard)
+            || self.activity.iter().any(|activity| activity.tunnel);
         ensure!(
-            !(tunnels && (link.nat || link.wireguard)),
-            "the wireguard of a call or of bulk excludes link.nat and link.wireguard"
+            !(tunnels && link.wireguard),
+            "a host's own tunnel excludes link.wireguard"
         );
         ensure!(
             link.mtu >= 1440 || self.bulk.is_empty(),
             "bulk needs a link.mtu of 1440 or more"
         );
+        Ok(())
+    }
+
+    fn validate_activities(&self) -> Result<()> {
+        let link = &self.link;
+        let [has_before, has_reverse, has_uplink] =
+            [link.before, link.reverse, link.uplink].map(|rate| rate != Rate::Unlimited);
+        ensure!(
+            !has_uplink || (has_before && has_reverse && link.direction == Direction::Download),
+            "link.uplink needs link.before, link.reverse and the direction download"
+        );
+        ensure!(
+            link.provider.is_none() || has_uplink,
+            "link.provider needs link.uplink"
+        );
+        ensure!(
+            self.activity.is_empty() || (link.mtu >= 1440 && !self.alone && !self.against_limit),
+            "activities need a link.mtu of 1440 or more, and exclude alone and against_limit"
+        );
+        ensure!(
+            self.activity.len() <= MAX_ACTIVITIES,
+            "at most {MAX_ACTIVITIES} activities"
+        );
+        for (number, activity) in (1..).zip(&self.activity) {
+            (activity.validate()).with_context(|| format!("activity {number}"))?;
+            ensure!(
+                activity.start.0 + activity.length.0 < self.limit.0,
+                "activity {number} must end before the limit"
+            );
+        }
         Ok(())
     }
 
@@ -417,6 +466,7 @@ impl Setup {
         );
         self.call.iter().try_for_each(Call::validate)?;
         self.validate_bulk()?;
+        self.validate_activities()?;
         ensure!(
             self.download.iter().all(|download| download.dscp < 64),
             "download.dscp must be from 0 to 63"
@@ -474,10 +524,11 @@ impl Setup {
             + self.poser.len()
             + self.ping.iter().len()
             + self.scalable.iter().len()
+            + self.activity.len()
             + self.bulk.len();
         ensure!(
             has_load || self.reference.is_some() || calls + downloads + others as u64 > 0,
-            "there is no traffic: add a call, page, burst, download, bulk, sparse, ping, video or poser"
+            "there is no traffic: add an activity, call, page, burst, download, bulk, sparse, ping, video or poser"
         );
         Ok(())
     }

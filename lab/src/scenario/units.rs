@@ -38,12 +38,13 @@ pub fn label(text: &str) -> String {
 }
 
 /// A rate, or a share of the link's.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Rate {
     Bits(f64),
     Share(f64),
     /// Written `none`.
+    #[default]
     Unlimited,
 }
 

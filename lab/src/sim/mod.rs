@@ -17,12 +17,10 @@ mod view;
 mod wire;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc;
 
 use crate::results::Measurement;
 use crate::run::{self, Job};
-use crate::runner::{Done, Progress};
+use crate::runner::Done;
 pub use agreement::Agreement;
 use rig::Simulator;
 pub use view::View;
@@ -60,27 +58,4 @@ pub fn run(job: &Job, wants_view: bool) -> Simulated {
         outcome,
         view: simulator.into_view(),
     }
-}
-
-/// Gives the result of each job, in order.
-pub fn run_all(jobs: &[Job], threads: u8, wants_view: bool) -> Vec<Simulated> {
-    let next = &AtomicUsize::new(0);
-    let (sender, receiver) = mpsc::channel();
-    let mut results = Vec::new();
-    std::thread::scope(|scope| {
-        for sender in vec![sender; threads.into()] {
-            scope.spawn(move || {
-                let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-                let mut mine = indices.map_while(|index| Some((index, jobs.get(index)?)));
-                mine.try_for_each(|(index, job)| sender.send((index, run(job, wants_view))).ok())
-            });
-        }
-        let mut progress = Progress::new(jobs.len());
-        for result in receiver {
-            results.push(result);
-            progress.set(results.len());
-        }
-    });
-    results.sort_by_key(|(index, _)| *index);
-    results.into_iter().map(|(_, result)| result).collect()
 }

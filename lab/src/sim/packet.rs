@@ -2,7 +2,7 @@
 //! A simulated packet, and how it looks to a qdisc.
 
 use std::collections::VecDeque;
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
 use etherparse::{IpNumber, Ipv4Header, TcpHeader, UdpHeader};
@@ -22,6 +22,8 @@ const TUNNEL_BLOCK: u32 = 16;
 const TUNNEL_DATA: [u8; 16] = [4, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 /// What the kernel allocates for a packet, beyond its length.
 const KERNEL_OVERHEAD: u32 = 790;
+/// The router's address towards the provider.
+const WAN: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
 const ECN_BITS: u8 = 3;
 const ECT0: u8 = 2;
 
@@ -61,6 +63,8 @@ pub struct Packet {
     /// What its outer headers say.
     route: Route,
     encrypted: bool,
+    /// The end of it that the router's own address hides from a qdisc, under NAT.
+    pub masked: Option<End>,
     /// Its IP length.
     length: u32,
     tos: u8,
@@ -87,6 +91,7 @@ impl Packet {
             key: route.endpoints(protocol),
             route,
             encrypted: false,
+            masked: None,
             length,
             tos,
             note: Note::default(),
@@ -102,6 +107,11 @@ impl Packet {
         self.length = padded.max(self.length) + 2 * TUNNEL_BLOCK + UDP_HEADERS;
         self.tos &= ECN_BITS;
         (self.route, self.encrypted) = (tunnel, true);
+    }
+
+    /// Makes it a packet of its outer flow, as it is once a wire has carried it.
+    pub fn forget_inner_flow(&mut self) {
+        self.key = self.route.endpoints(UDP);
     }
 
     fn is_tcp(&self) -> bool {
@@ -203,9 +213,14 @@ impl packet::Packet for Packet {
         self.is_marked()
     }
 
-    /// The lab always lets a qdisc look behind its address translation, so none is simulated.
-    fn endpoints(&self, _nat: bool) -> Endpoints {
-        self.route.endpoints(if self.is_tcp() { TCP } else { UDP })
+    fn endpoints(&self, nat: bool) -> Endpoints {
+        let mut route = self.route;
+        match self.masked.filter(|_| !nat) {
+            Some(End::Source) => route.from.set_ip(WAN),
+            Some(End::Sink) => route.to.set_ip(WAN),
+            None => {}
+        }
+        route.endpoints(if self.is_tcp() { TCP } else { UDP })
     }
 
     fn peek(&self, into: &mut [u8]) -> usize {

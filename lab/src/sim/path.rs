@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! source --> delay --> [FIFO] --> qdisc under test --> [FIFO] --> sink
-//!        <------------------------- delay <-----------------------
+//!        <-- [FIFO] <-- [the same qdisc] <-- delay <---------------
 //! ```
 
 use std::collections::VecDeque;
@@ -33,7 +33,8 @@ pub struct Fates {
 /// One direction: a delay, and then queues.
 pub struct Way {
     pub delay: Duration,
-    under_way: VecDeque<Packet>,
+    /// Each with the time of its arrival at the first queue.
+    under_way: VecDeque<(Duration, Packet)>,
     hops: Vec<Hop>,
     /// The index of the qdisc under test.
     tested: Option<usize>,
@@ -62,18 +63,23 @@ impl Way {
         Some(&mut self.hops[self.tested?].qdisc)
     }
 
+    /// The qdisc that has `index` others before it.
+    pub fn hop(&mut self, index: usize) -> &mut dyn Qdisc {
+        self.hops[index].qdisc.as_mut()
+    }
+
     /// Has every qdisc asked again, after a change to one.
     pub fn wake_at(&mut self, now: Duration) {
         self.hops.iter_mut().for_each(|hop| hop.wake = now);
     }
 
     pub fn send(&mut self, packet: Packet) {
-        self.under_way.push_back(packet);
+        self.under_way.push_back((packet.sent + self.delay, packet));
     }
 
     pub fn next_wake(&self) -> Duration {
         let first = self.under_way.front();
-        let arrival = first.map_or(NEVER, |packet| packet.sent + self.delay);
+        let arrival = first.map_or(NEVER, |(due, _)| *due);
         self.hops.iter().fold(arrival, |at, hop| at.min(hop.wake))
     }
 
@@ -83,7 +89,7 @@ impl Way {
                 self.drain(now, index, fates);
             }
         }
-        while let Some(packet) = (self.under_way).pop_front_if(|p| p.sent + self.delay <= now) {
+        while let Some((_, packet)) = (self.under_way).pop_front_if(|(due, _)| *due <= now) {
             self.pass(now, 0, packet, fates);
         }
     }

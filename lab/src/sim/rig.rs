@@ -4,6 +4,7 @@
 use std::cell::RefCell;
 use std::net::SocketAddrV4;
 use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
@@ -13,7 +14,7 @@ use super::sockets::Sockets;
 use super::view::View;
 use super::wire::Wire;
 use crate::net::qdisc::{Bottleneck, kind};
-use crate::run::{self, Counters, Job, Link, Rig, Stage};
+use crate::run::{self, Counters, Job, Link, Queue, Rig, Stage};
 use crate::traffic::Network;
 
 pub struct Simulator {
@@ -59,6 +60,9 @@ impl Rig for Simulator {
         if let Some((bottleneck, rate)) = run::way_back(job, link, "") {
             back.add(qdisc::build(&bottleneck, rate, !job.seed)?);
         }
+        if let Some(hop) = link.uplink {
+            back.add(qdisc::fifo(hop, settings.mtu));
+        }
         let wire = Wire::new(settings.layout(), forward, back, job.seed);
         let stage = Simulation {
             sockets: Sockets {
@@ -72,7 +76,7 @@ impl Rig for Simulator {
         if stage.viewed {
             self.viewed = Some(stage.sockets.wire.clone());
         }
-        stage.set_rate(link.rate())?;
+        stage.set_rate(Queue::Tested, link.rate())?;
         Ok(Box::new(stage))
     }
 }
@@ -89,13 +93,28 @@ impl Stage for Simulation {
         &self.sockets
     }
 
-    fn set_rate(&self, rate: u64) -> Result<()> {
+    fn set_rate(&self, queue: Queue, rate: u64) -> Result<()> {
         let wire = &mut *self.sockets.wire.borrow_mut();
-        let now = wire.now;
-        if let Some(qdisc) = wire.forward.tested() {
-            qdisc.set_rate(now, rate, &mut wire.fates.dropped);
-        }
-        wire.forward.wake_at(now);
+        let (way, index) = match queue {
+            Queue::Before => (&mut wire.forward, 0),
+            Queue::Tested => (&mut wire.forward, usize::from(wire.layout.before)),
+            Queue::Reverse => (&mut wire.back, 0),
+            Queue::Uplink => (&mut wire.back, 1),
+        };
+        way.hop(index)
+            .set_rate(wire.now, rate, &mut wire.fates.dropped);
+        way.wake_at(wire.now);
+        Ok(())
+    }
+
+    fn set_delay(&self, back: bool, delay: Duration) -> Result<()> {
+        let wire = &mut *self.sockets.wire.borrow_mut();
+        let way = if back {
+            &mut wire.back
+        } else {
+            &mut wire.forward
+        };
+        way.delay = delay;
         Ok(())
     }
 
@@ -103,7 +122,7 @@ impl Stage for Simulation {
         if let Some(old) = self.sockets.wire.borrow_mut().forward.tested() {
             *old = qdisc::build(&self.bottleneck, rate, self.seed ^ u64::from(generation))?;
         }
-        self.set_rate(rate)
+        self.set_rate(Queue::Tested, rate)
     }
 
     fn counters(&self) -> Result<Counters> {

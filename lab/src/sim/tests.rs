@@ -144,7 +144,12 @@ fn one_small_object_takes_two_round_trips() {
 fn a_job_gives_the_same_figures_on_any_thread_and_watched_or_not() {
     let keys = "warmup = '1s'\nlink.rate = '5mbit'\ncall = {}\nburst = {}";
     let jobs = ["confucius", "cake", "fq_codel"].map(|qdisc| job(qdisc, keys));
-    for (job, viewed) in jobs.iter().zip(run_all(&jobs, 3, true)) {
+    for (job, viewed) in jobs
+        .iter()
+        .zip(crate::runner::in_parallel(&jobs, 3, "runs", |job| {
+            run(job, true)
+        }))
+    {
         let unwatched = Job {
             timeline: false,
             ..job.clone()

@@ -13,7 +13,7 @@ use super::path::{Fates, Way};
 use super::qdisc::Standing;
 use super::tcp::Endpoint;
 use super::view::View;
-use crate::net::{Direction, Layout};
+use crate::net::{Direction, Layout, TUNNEL_OVERHEAD};
 use crate::run::Counters;
 use crate::traffic::{End, Ends, NEVER, Owner, UNSENT_BYTES};
 
@@ -24,8 +24,6 @@ const ROUTER_TUNNEL: Route = Route {
     from: SocketAddrV4::new(Ipv4Addr::new(10, 0, 0, 1), 51_820),
     to: SocketAddrV4::new(Ipv4Addr::new(10, 0, 0, 2), 51_820),
 };
-/// What `wg-quick` leaves for a tunnel's headers.
-const TUNNEL_OVERHEAD: u32 = 80;
 /// Time passes even for a caller that does not wait, so that none can hold the clock still.
 const LEAST_WAIT: Duration = Duration::from_micros(1);
 
@@ -68,13 +66,6 @@ pub struct Wire {
     timers: BinaryHeap<Reverse<(Duration, usize, bool)>>,
     ready: Vec<Owner>,
     random: fastrand::Rng,
-}
-
-fn other(end: End) -> End {
-    match end {
-        End::Source => End::Sink,
-        End::Sink => End::Source,
-    }
 }
 
 impl Wire {
@@ -126,7 +117,7 @@ impl Wire {
         let [home, far] = [3, 4].map(|side| Ipv4Addr::new(10, side, high, low));
         let (carrier, _) = self.add_flow(ends, 0);
         self.tunnels.push((home, carrier));
-        Ends { home, far }
+        Ends::new(home, far)
     }
 
     /// The largest packet that a flow's ends can send.
@@ -145,10 +136,16 @@ impl Wire {
             End::Sink => Route { from: to, to: from },
         };
         let route = facing(self.flows[flow].route);
-        let mut packet = Packet::new(self.now, flow, other(end), route, tos, body);
+        let mut packet = Packet::new(self.now, flow, end.other(), route, tos, body);
         if let Some(carrier) = self.flows[flow].carrier {
             packet.wrap(facing(self.flows[carrier].route), self.mtu(flow));
+            packet.forget_inner_flow();
         }
+        // An IFB comes before the translation, and an uplink's qdisc after it.
+        packet.masked = match end == self.home_end() {
+            true => self.layout.nat.then_some(End::Source),
+            false => (self.layout.nat && self.layout.ingress).then_some(End::Sink),
+        };
         if self.layout.wireguard {
             packet.wrap(facing(ROUTER_TUNNEL), self.layout.inner_mtu());
         }
@@ -194,7 +191,7 @@ impl Wire {
         if end == End::Sink {
             self.counters.wire_bytes += u64::from(packet.bytes());
             if let Some(view) = &mut self.view {
-                let queued = now - packet.sent - self.forward.delay;
+                let queued = (now - packet.sent).saturating_sub(self.forward.delay);
                 view.on_arrival(self.flows[flow].traffic, &packet, queued);
             }
         }
@@ -265,7 +262,10 @@ impl Wire {
     fn traffic_of(&self, ends: &Endpoints) -> Option<usize> {
         let is_it = |flow: &&Flow| {
             let outer = flow.carrier.map_or(*flow, |carrier| &self.flows[carrier]);
-            outer.route.endpoints(ends.protocol) == *ends
+            // NAT may hide one address, and leaves the ports.
+            let own = outer.route.endpoints(ends.protocol);
+            (own.sport, own.dport) == (ends.sport, ends.dport)
+                && (own.src == ends.src || own.dst == ends.dst)
         };
         Some(self.flows.iter().rfind(is_it)?.traffic)
     }

@@ -3,6 +3,7 @@
 
 mod flood;
 mod ledbat;
+mod libtorrent;
 mod quic;
 mod tcp;
 mod unencrypted;

@@ -36,7 +36,7 @@ impl CapturedCall {
             next: 0,
             packets: Vec::new(),
             delivered: 0,
-            buffer: vec![0; world.layout().inner_mtu() as usize - HEADERS],
+            buffer: vec![0; ends.mtu(world.layout()) as usize - HEADERS],
         })
     }
 }

@@ -19,7 +19,7 @@ struct Request {
 
 pub struct Download {
     connection: Connection,
-    sender: End,
+    reversed: bool,
     timed: bool,
     makes_requests: bool,
     start: Duration,
@@ -35,7 +35,7 @@ impl Download {
     pub fn new(world: &World, ends: Ends, tcp: &str, start: Duration, timed: bool) -> Result<Self> {
         Ok(Self {
             connection: Connection::new(world, ends, tcp, 0)?,
-            sender: End::Source,
+            reversed: ends.reversed,
             timed,
             makes_requests: false,
             start,
@@ -47,18 +47,9 @@ impl Download {
         })
     }
 
-    /// Makes its data go from the sink to the source.
-    pub fn reverse(&mut self) {
-        self.sender = End::Sink;
-    }
-
     /// Has it time a small request inside its connection, a few times a second.
     pub fn make_requests(&mut self) {
         self.makes_requests = true;
-    }
-
-    pub fn set_dscp(&self, dscp: u8) -> Result<()> {
-        self.connection.set_tos(dscp << 2)
     }
 
     /// The answer goes ahead of all that the sender has not sent, so only the network delays it.
@@ -66,8 +57,8 @@ impl Download {
         let Some(request) = &mut self.request else {
             return Ok(());
         };
-        if request.answer_at.is_none() && self.connection.read(self.sender)? > 0 {
-            let info = self.connection.info(self.sender)?;
+        if request.answer_at.is_none() && self.connection.read(End::Source)? > 0 {
+            let info = self.connection.info(End::Source)?;
             request.answer_at = info.map(|info| self.written - info.unsent_bytes);
         }
         if request.answer_at.is_some_and(|at| self.delivered > at) {
@@ -90,21 +81,19 @@ impl Traffic for Download {
 
     fn ready(&mut self, world: &World, now: Duration, _: usize) -> Result<()> {
         self.connection.advance(world)?;
-        self.delivered += self.connection.read(self.sender.other())?;
+        self.delivered += self.connection.read(End::Sink)?;
         self.follow_request(now)?;
-        self.written += self.connection.write(self.sender, u64::MAX)?;
+        self.written += self.connection.write(End::Source, u64::MAX)?;
         Ok(())
     }
 
     fn delivered(&mut self, _: &World, now: Duration) -> Result<u64> {
         if self.timed
-            && let Some(info) = self.connection.info(self.sender)?
+            && let Some(info) = self.connection.info(End::Source)?
         {
             self.round_trips.push((now, info.rtt));
         }
-        if self.makes_requests
-            && self.request.is_none()
-            && self.connection.write(self.sender.other(), 1)? > 0
+        if self.makes_requests && self.request.is_none() && self.connection.write(End::Sink, 1)? > 0
         {
             let (made, answer_at) = (now, None);
             self.request = Some(Request { made, answer_at });
@@ -117,9 +106,9 @@ impl Traffic for Download {
     }
 
     fn report(&mut self, samples: &mut Samples) -> Result<()> {
-        match self.sender {
-            End::Source => samples.round_trips.append(&mut self.round_trips),
-            End::Sink => samples.reverse_round_trips.append(&mut self.round_trips),
+        match self.reversed {
+            false => samples.round_trips.append(&mut self.round_trips),
+            true => samples.reverse_round_trips.append(&mut self.round_trips),
         }
         let unanswered = self.request.map(|request| samples.unfinished(request.made));
         (samples.loaded_requests).extend(self.request_times.drain(..).chain(unanswered));

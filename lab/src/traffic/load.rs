@@ -9,7 +9,6 @@ use indexmap::IndexSet;
 
 use super::tcp::{Connection, End};
 use super::{Ends, NEVER, Samples, Traffic, World};
-use crate::net::{far_address, home_address};
 use crate::page::{Action, Page, Replay, Side};
 
 /// The page's hosts get the servers from this one on.
@@ -29,14 +28,12 @@ fn end(side: Side) -> End {
 }
 
 impl Load {
-    pub fn new(world: &World, host: u8, page: &Page, start: Duration) -> Result<Self> {
+    /// Each of the page's hosts is a server of its own, unless `ends` are those of a tunnel.
+    pub fn new(world: &World, ends: Ends, page: &Page, start: Duration) -> Result<Self> {
         let mut hosts = IndexSet::new();
         let connections = page.connections.iter().enumerate().map(|(slot, link)| {
             let (server, _) = hosts.insert_full(&link.host);
-            let ends = Ends {
-                home: home_address(host),
-                far: far_address(FIRST_SERVER | server as u16),
-            };
+            let ends = ends.with_server(FIRST_SERVER | server as u16);
             let mut connection = Connection::new(world, ends, "cubic", slot)?;
             connection.tls = link.tls;
             Ok(connection)

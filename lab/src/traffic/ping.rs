@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Pings, as UDP packets that the other end sends back.
+//! Pings and DNS queries, as UDP packets that the other end sends back.
 
+use std::collections::VecDeque;
 use std::net::SocketAddrV4;
 use std::time::Duration;
 
@@ -11,9 +12,15 @@ use super::{Ends, Probe, Samples, Traffic, World};
 
 /// As `ping` sends.
 const PAYLOAD: usize = 56;
+/// A query's answer is awaited for so many later queries.
+const OPEN_QUERIES: usize = 100;
 
 pub struct Ping {
-    flow: UdpFlow,
+    ends: Ends,
+    /// The newest comes first.
+    flows: VecDeque<UdpFlow>,
+    /// Each packet has a flow of its own, as a DNS query does.
+    pub fresh_ports: bool,
     interval: Duration,
     next: Duration,
     /// Each with the time that it lay at the other end, which is not the network's doing.
@@ -22,14 +29,16 @@ pub struct Ping {
 }
 
 impl Ping {
-    pub fn new(world: &World, ends: Ends, interval: Duration, seed: u64) -> Result<Self> {
-        Ok(Self {
-            flow: UdpFlow::new(world, ends)?,
+    pub fn new(ends: Ends, begin: Duration, interval: Duration, seed: u64) -> Self {
+        Self {
+            ends,
+            flows: VecDeque::new(),
+            fresh_ports: false,
             interval,
-            next: Duration::ZERO,
+            next: begin,
             pings: Vec::new(),
             random: fastrand::Rng::with_seed(seed),
-        })
+        }
     }
 
     fn answer_and_collect(&mut self, world: &World) -> Result<()> {
@@ -37,13 +46,19 @@ impl Ping {
         let number = |packet: &[u8; PAYLOAD]| {
             u32::from_be_bytes([packet[0], packet[1], packet[2], packet[3]]) as usize
         };
-        while let Some((_, at)) = self.flow.sink.receive(world.clock, &mut packet)? {
-            self.pings[number(&packet)].1 = world.clock.now().saturating_sub(at);
-            self.flow.sink.send(&packet)?;
-        }
-        while let Some((_, at)) = self.flow.source.receive(world.clock, &mut packet)? {
-            let (ping, lay) = &mut self.pings[number(&packet)];
-            ping.arrived = Some(at.saturating_sub(*lay));
+        for flow in std::mem::take(&mut self.flows) {
+            while let Some((_, at)) = flow.sink.receive(world.clock, &mut packet)? {
+                self.pings[number(&packet)].1 = world.clock.now().saturating_sub(at);
+                flow.sink.send(&packet)?;
+            }
+            let mut answered = false;
+            while let Some((_, at)) = flow.source.receive(world.clock, &mut packet)? {
+                let (ping, lay) = &mut self.pings[number(&packet)];
+                (ping.arrived, answered) = (Some(at.saturating_sub(*lay)), true);
+            }
+            if !(answered && self.fresh_ports) {
+                self.flows.push_back(flow);
+            }
         }
         Ok(())
     }
@@ -57,11 +72,15 @@ impl Traffic for Ping {
     fn wake(&mut self, world: &World, _: Duration) -> Result<()> {
         // Uneven gaps keep the pings from meeting the same moment of every frame.
         self.next += self.interval.mul_f64(0.75 + self.random.f64() / 2.0);
+        if self.flows.is_empty() || self.fresh_ports {
+            self.flows.push_front(UdpFlow::new(world, self.ends)?);
+            self.flows.truncate(OPEN_QUERIES);
+        }
         let mut packet = [0; PAYLOAD];
         packet[..4].copy_from_slice(&(self.pings.len() as u32).to_be_bytes());
         let ping = Probe::sent(world.clock.now(), PAYLOAD + HEADERS);
         self.pings.push((ping, Duration::ZERO));
-        self.flow.source.send(&packet)?;
+        self.flows[0].source.send(&packet)?;
         self.answer_and_collect(world)
     }
 
@@ -72,7 +91,7 @@ impl Traffic for Ping {
     }
 
     fn far_end(&self) -> Option<SocketAddrV4> {
-        Some(self.flow.far_end)
+        self.flows.front().map(|flow| flow.far_end)
     }
 
     fn report(&mut self, samples: &mut Samples) -> Result<()> {

@@ -43,7 +43,7 @@ impl Reference {
         warmup: Duration,
         length: Duration,
     ) -> Result<Self> {
-        let Ends { home, far } = ends;
+        let Ends { home, far, .. } = ends;
         let (skip, seconds) = (warmup.as_secs(), length.as_secs().max(1));
         let reverse = if world.is_download() { "-R" } else { "" };
         let (server, client) = match tool {

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! What the traffic saw, and the figures that follow from it.
 
+mod noticed;
+
 use std::time::Duration;
 
 use super::Visits;
@@ -253,12 +255,15 @@ impl Samples {
         measurement
     }
 
-    fn measure_call_packets(&self, measurement: &mut Measurement) {
-        let on_the_wire = |call: &Call| match call.packets.is_empty() {
+    fn on_the_wire(&self, call: &Call) -> Option<f64> {
+        match call.packets.is_empty() {
             true => call.mbps,
             false => Some(self.arriving_mbps(&call.packets, LINK_HEADER)),
-        };
-        let rates = self.calls.iter().filter_map(on_the_wire);
+        }
+    }
+
+    fn measure_call_packets(&self, measurement: &mut Measurement) {
+        let rates = self.calls.iter().filter_map(|call| self.on_the_wire(call));
         let total = rates.reduce(|sum, rate| sum + rate);
         measurement.set(metric::CALL_WIRE_RATE, total.unwrap_or(f64::NAN));
 

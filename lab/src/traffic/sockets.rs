@@ -3,7 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::io::{ErrorKind, IoSliceMut};
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsFd, AsRawFd};
 use std::rc::Rc;
 use std::time::Duration;
@@ -23,11 +23,14 @@ use super::tcp::{Connection, End, Stream, TcpInfo, UNSENT_BYTES};
 use super::tunnel::Tunnel;
 use super::udp::{Datagrams, Port, UdpFlow};
 use super::world::{Ends, Network, Owner};
-use crate::net::{Direction, Layout, Path};
+use crate::net::{Direction, Layout, Namespace, Path};
 
 const TIMER: Token = Token(usize::MAX);
+/// Stands for a traffic's number on the sockets of tunnels.
+const TUNNELS: usize = u32::MAX as usize >> SLOT_BITS;
 /// A token holds the traffic's number above this many bits of its slot.
 const SLOT_BITS: u32 = 20;
+const SLOT_MASK: usize = (1 << SLOT_BITS) - 1;
 const RECEIVE_BUFFER: usize = 32 << 20;
 const DISCARD_BYTES: usize = 256 << 10;
 
@@ -144,10 +147,10 @@ impl Network for Sockets<'_> {
         }
         let (mut home_end, far_end) = (address_of(&home)?, address_of(&far)?);
         home.connect(&far_end.into())?;
-        if self.layout().nat {
+        if self.layout().nat && ends.is_bare() {
             // Masquerading keeps the port, and a first datagram from inside opens it.
             home_end.set_ip(self.path.wan_address());
-            if self.is_download() {
+            if ends.home_end(self.layout()) == End::Sink {
                 home.send(&[])?;
             }
         }
@@ -194,7 +197,25 @@ impl Network for Sockets<'_> {
     fn tunnel(&self, ends: Ends) -> Result<Ends> {
         let mut tunnels = self.tunnels.borrow_mut();
         let number = tunnels.len().try_into().context("too many tunnels")?;
-        let tunnel = Tunnel::new(self.path, ends, number)?;
+        let owner = Owner {
+            traffic: TUNNELS,
+            slot: tunnels.len(),
+        };
+        let UdpFlow { source, sink, .. } = self.udp(ends, TUNNELS)?;
+        let outer = match self.is_download() {
+            true => [sink, source],
+            false => [source, sink],
+        };
+        let local = |node: &Namespace, port| -> Result<(Port, u16)> {
+            let socket =
+                node.enter(|| Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None))?;
+            stamp_and_keep(&socket)?;
+            socket.connect(&SocketAddrV4::new(Ipv4Addr::LOCALHOST, port).into())?;
+            let own = address_of(&socket)?.port();
+            Ok((Port(Box::new(Udp(socket, self.shared.clone()))), own))
+        };
+        let tunnel = Tunnel::new(self.path, number, outer, local)?;
+        tunnel.ports().try_for_each(|port| port.0.watch(owner))?;
         let inside = tunnel.inside;
         tunnels.push(tunnel);
         Ok(inside)
@@ -226,9 +247,12 @@ impl Network for Sockets<'_> {
         for event in events.iter() {
             match event.token() {
                 TIMER => self.armed.set(None),
+                Token(token) if token >> SLOT_BITS == TUNNELS => {
+                    self.tunnels.borrow()[token & SLOT_MASK].relay()?;
+                }
                 Token(token) => owners.push(Owner {
                     traffic: token >> SLOT_BITS,
-                    slot: token & ((1 << SLOT_BITS) - 1),
+                    slot: token & SLOT_MASK,
                 }),
             }
         }

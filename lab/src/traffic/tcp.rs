@@ -72,6 +72,7 @@ pub trait Stream {
 pub struct Connection {
     stream: Box<dyn Stream>,
     slot: usize,
+    reversed: bool,
     pub far_end: SocketAddrV4,
     /// Each end's first write begins as a TLS handshake does, and its later ones as TLS data.
     pub tls: bool,
@@ -81,7 +82,12 @@ pub struct Connection {
 impl Connection {
     /// Makes the sockets and sends nothing, so that many can then open at the same moment.
     pub fn new(world: &World, ends: Ends, control: &str, slot: usize) -> Result<Self> {
-        world.network.tcp(ends, control, world.owner(slot))
+        let mut connection = world.network.tcp(ends, control, world.owner(slot))?;
+        connection.reversed = ends.reversed;
+        if ends.dscp != 0 {
+            connection.set_tos(ends.dscp << 2)?;
+        }
+        Ok(connection)
     }
 
     /// What a network gives for [`Connection::new`].
@@ -89,6 +95,7 @@ impl Connection {
         Self {
             stream,
             slot,
+            reversed: false,
             far_end,
             tls: false,
             has_written: Default::default(),
@@ -111,14 +118,19 @@ impl Connection {
         Ok(!was_open && self.is_open(End::Sink))
     }
 
+    fn on_path(&self, end: End) -> End {
+        if self.reversed { end.other() } else { end }
+    }
+
     pub fn is_open(&self, end: End) -> bool {
-        self.stream.is_open(end)
+        self.stream.is_open(self.on_path(end))
     }
 
     /// None until that end is open.
     pub fn info(&self, end: End) -> Result<Option<TcpInfo>> {
         let open = self.is_open(end);
-        open.then(|| self.stream.info(end)).transpose()
+        open.then(|| self.stream.info(self.on_path(end)))
+            .transpose()
     }
 
     /// Writes as much of `bytes` as the socket takes, and says how much that was.
@@ -133,7 +145,7 @@ impl Connection {
                 (true, false, End::Source) => &SERVER_HELLO,
             };
             let length = (bytes - written).min(CHUNK as u64) as usize;
-            match self.stream.send(end, &chunk[..length])? {
+            match self.stream.send(self.on_path(end), &chunk[..length])? {
                 0 => break,
                 sent => written += sent as u64,
             }
@@ -145,7 +157,7 @@ impl Connection {
     /// Discards what has arrived, without copying it, and says how much that was.
     pub fn read(&self, end: End) -> Result<u64> {
         match self.is_open(end) {
-            true => self.stream.discard(end),
+            true => self.stream.discard(self.on_path(end)),
             false => Ok(0),
         }
     }

@@ -39,7 +39,7 @@ impl TcpCall {
         Ok(Self {
             connection: Connection::new(world, ends, control, 0)?,
             config,
-            encoder: Encoder::new(begin, config.seed),
+            encoder: Encoder::new(begin, &config),
             opened: false,
             encoded: 0,
             written: 0,

@@ -1,16 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! WireGuard from one computer at home to one server. The router sees a single UDP flow.
+//!
+//! The kernel would carry each inner flow's hash along to the router, which no wire does. So the
+//! lab copies the encrypted packets from each end's loopback into a flow of its own.
+//!
+//! ```text
+//! WireGuard <-> local <-> outer ====== the path ====== outer <-> local <-> WireGuard
+//! ```
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 
-use super::Ends;
-use crate::net::{Namespace, Path};
+use super::{Ends, Port};
+use crate::net::{Namespace, Path, TUNNEL_OVERHEAD};
 
-/// What `wg-quick` leaves for the tunnel's headers.
-const OVERHEAD: u32 = 80;
 const FIRST_PORT: u16 = 51_900;
 /// The handshake is awaited in so many steps of this length.
 const PATIENCE: (u32, Duration) = (100, Duration::from_millis(100));
@@ -19,30 +24,29 @@ const PATIENCE: (u32, Duration) = (100, Duration::from_millis(100));
 pub struct Tunnel<'a> {
     path: &'a Path,
     device: String,
+    /// The local port and the outer, at home and far away.
+    relays: [[Port; 2]; 2],
     /// The addresses whose packets travel in it.
     pub inside: Ends,
 }
 
 impl<'a> Tunnel<'a> {
-    /// Each tunnel on a path needs its own `number`.
-    pub fn new(path: &'a Path, outside: Ends, number: u8) -> Result<Self> {
+    /// Each tunnel on a path needs its own `number`. `outer` has a flow's ports at home and far
+    /// away. `local` connects a new port to one on a node's loopback, and tells its number too.
+    pub fn new(
+        path: &'a Path,
+        number: u8,
+        outer: [Port; 2],
+        local: impl Fn(&Namespace, u16) -> Result<(Port, u16)>,
+    ) -> Result<Self> {
         let (home, far) = (path.home(), path.far());
-        let inside = Ends {
-            home: Ipv4Addr::new(10, 3, number, 1),
-            far: Ipv4Addr::new(10, 3, number, 2),
-        };
+        let [inner_home, inner_far] = [1, 2].map(|end| Ipv4Addr::new(10, 3, number, end));
+        let inside = Ends::new(inner_home, inner_far);
         let device = format!("vpn{number}");
-        // WireGuard binds to no address, so both ends must be led to choose these.
-        let route = home.run("ip", &["route", "show", "default"], "")?;
-        let gateway = route
-            .split_whitespace()
-            .nth(2)
-            .context("no default route")?;
-        let (from, to) = (outside.home, outside.far);
-        home.ip(&format!("route replace {to} via {gateway} src {from}\n"))?;
-        far.ip(&format!("address replace {to}/32 dev lo\n"))?;
-
-        let (port, mtu) = (FIRST_PORT + u16::from(number), path.layout().mtu - OVERHEAD);
+        let (port, mtu) = (
+            FIRST_PORT + u16::from(number),
+            path.layout().mtu - TUNNEL_OVERHEAD,
+        );
         let new_key = || home.run("wg", &["genkey"], "");
         let (ours, theirs) = (new_key()?, new_key()?);
         let set_up = |node: &Namespace, address, own_key: &str, other_key: &str, more: &str| {
@@ -58,16 +62,20 @@ impl<'a> Tunnel<'a> {
             node.run("wg", &["setconf", &device, "/dev/stdin"], &settings)
         };
         // The home opens it, with a first keep-alive, and the server answers from where it was called.
+        let ((near, relay), (distant, _)) = (local(home, port)?, local(far, port)?);
         set_up(far, inside.far, &theirs, &ours, "")?;
-        let call = format!("Endpoint={to}:{port}\nPersistentKeepalive=25\n");
+        let call = format!("Endpoint=127.0.0.1:{relay}\nPersistentKeepalive=25\n");
         set_up(home, inside.home, &ours, &theirs, &call)?;
+        let [outer_home, outer_far] = outer;
         let tunnel = Self {
             path,
             device,
+            relays: [[near, outer_home], [distant, outer_far]],
             inside,
         };
         for _ in 0..PATIENCE.0 {
             std::thread::sleep(PATIENCE.1);
+            tunnel.relay()?;
             let last = far.run("wg", &["show", &tunnel.device, "latest-handshakes"], "")?;
             if last
                 .split_whitespace()
@@ -78,6 +86,23 @@ impl<'a> Tunnel<'a> {
             }
         }
         bail!("the tunnel's handshake got no answer")
+    }
+
+    pub fn ports(&self) -> impl Iterator<Item = &Port> {
+        self.relays.iter().flatten()
+    }
+
+    /// Passes on all that has arrived at its ports.
+    pub fn relay(&self) -> Result<()> {
+        let mut packet = [0; 9000];
+        for [local, outer] in &self.relays {
+            for (from, to) in [(local, outer), (outer, local)] {
+                while let Some((bytes, _)) = from.0.receive(&mut packet)? {
+                    to.send(&packet[..bytes])?;
+                }
+            }
+        }
+        Ok(())
     }
 }
 

@@ -33,7 +33,15 @@ pub struct Port(pub Box<dyn Datagrams>);
 
 impl UdpFlow {
     pub fn new(world: &World, ends: Ends) -> Result<Self> {
-        world.network.udp(ends, world.current.get())
+        let mut flow = world.network.udp(ends, world.current.get())?;
+        if ends.reversed {
+            std::mem::swap(&mut flow.source, &mut flow.sink);
+        }
+        if ends.dscp != 0 {
+            flow.source.set_tos(ends.dscp << 2)?;
+            flow.sink.set_tos(ends.dscp << 2)?;
+        }
+        Ok(flow)
     }
 }
 

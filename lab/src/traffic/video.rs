@@ -23,12 +23,18 @@ pub struct Video {
 }
 
 impl Video {
-    pub fn new(world: &World, ends: Ends, rate: f64, segment: Duration) -> Result<Self> {
+    pub fn new(
+        world: &World,
+        ends: Ends,
+        rate: f64,
+        segment: Duration,
+        begin: Duration,
+    ) -> Result<Self> {
         Ok(Self {
             connection: Connection::new(world, ends, "cubic", 0)?,
             segment,
             segment_bytes: (rate / 8.0 * segment.as_secs_f64()).ceil() as u64,
-            due: Duration::ZERO,
+            due: begin,
             fetching_since: None,
             wanted: 0,
             written: 0,

@@ -7,11 +7,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::tcp::{Connection, End};
+use super::tcp::Connection;
 use super::{Ends, Samples, Traffic, World};
 
-/// Rare enough to take little of a link of 1 Mbit/s.
-const INTERVAL: Duration = Duration::from_millis(330);
 /// After TCP's handshake.
 const EXCHANGES: u64 = 2;
 
@@ -25,6 +23,8 @@ struct Visit {
 
 pub struct Visits {
     ends: Ends,
+    begin: Duration,
+    interval: Duration,
     count: u32,
     open: BTreeMap<usize, Visit>,
     /// When each began, and how long it took.
@@ -34,9 +34,11 @@ pub struct Visits {
 impl Visits {
     pub const ROUND_TRIPS: f64 = 1.0 + EXCHANGES as f64;
 
-    pub fn new(ends: Ends) -> Self {
+    pub fn new(ends: Ends, begin: Duration, interval: Duration) -> Self {
         Self {
             ends,
+            begin,
+            interval,
             count: 0,
             open: BTreeMap::new(),
             done: Vec::new(),
@@ -46,7 +48,7 @@ impl Visits {
 
 impl Traffic for Visits {
     fn next_wake(&self) -> Duration {
-        INTERVAL * self.count
+        self.begin + self.interval * self.count
     }
 
     fn wake(&mut self, world: &World, now: Duration) -> Result<()> {
@@ -67,10 +69,7 @@ impl Traffic for Visits {
         let Some(visit) = self.open.get_mut(&slot) else {
             return Ok(());
         };
-        let home = match world.is_download() {
-            true => End::Sink,
-            false => End::Source,
-        };
+        let home = self.ends.home_end(world.layout());
         let connection = &mut visit.connection;
         connection.advance(world)?;
         connection.write(home.other(), connection.read(home.other())?)?;

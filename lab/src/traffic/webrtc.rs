@@ -176,7 +176,7 @@ impl WebRtcCall {
             far_end: flow.far_end,
             mid,
             config,
-            encoder: Encoder::new(begin, config.seed),
+            encoder: Encoder::new(begin, &config),
             estimate: config.start_rate,
             brake: Brake {
                 least_rtt: Duration::MAX,

@@ -9,6 +9,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Transport;
+use super::libtorrent::Libtorrent;
+use crate::traffic::udp::HEADERS;
 use crate::traffic::{Ends, NEVER, UdpFlow, World};
 
 /// The queueing that it aims at.
@@ -106,6 +108,11 @@ pub struct Ledbat {
     window: Window,
     timeout: Duration,
     arrived: u32,
+    /// The bytes of data that it has sent, and those that have arrived.
+    written: u64,
+    delivered: u64,
+    /// Without it, all packets have one size.
+    libtorrent: Option<Libtorrent>,
 }
 
 fn write(packet: &mut [u8], words: [u32; WORDS]) {
@@ -119,6 +126,18 @@ impl Ledbat {
             window: Window::new(),
             timeout: NEVER,
             arrived: 0,
+            written: 0,
+            delivered: 0,
+            libtorrent: None,
+        })
+    }
+
+    /// One of a torrent's connections.
+    pub fn like_libtorrent(world: &World, ends: Ends) -> Result<Self> {
+        let mtu = ends.mtu(world.layout()).min(1500);
+        Ok(Self {
+            libtorrent: Some(Libtorrent::new(mtu as usize - HEADERS - 4 * WORDS)),
+            ..Self::new(world, ends)?
         })
     }
 }
@@ -132,8 +151,11 @@ impl Transport for Ledbat {
     fn step(&mut self, world: &World, now: Duration, offered: u64) -> Result<()> {
         let (UdpFlow { source, sink, .. }, window) = (&self.flow, &mut self.window);
         let mut header = [[0; 4]; WORDS];
-        while let Some((_, at)) = sink.receive(world.clock, header.as_flattened_mut())? {
-            let [_, number, sent_us, ..] = header.map(u32::from_be_bytes);
+        while let Some((bytes, at)) = sink.receive(world.clock, header.as_flattened_mut())? {
+            let [DATA, number, sent_us, ..] = header.map(u32::from_be_bytes) else {
+                continue;
+            };
+            self.delivered += (bytes - 4 * WORDS) as u64;
             let delay_us = (at.as_micros() as u32).saturating_sub(sent_us);
             self.arrived += 1;
             write(
@@ -153,6 +175,9 @@ impl Transport for Ledbat {
                 arrived,
                 delay,
             });
+            if let Some(libtorrent) = &mut self.libtorrent {
+                libtorrent.on_ack(number);
+            }
             self.timeout = now + TIMEOUT;
         }
         if now >= self.timeout && window.in_flight() > 0 {
@@ -161,14 +186,21 @@ impl Transport for Ledbat {
         if window.in_flight() == 0 {
             self.timeout = now + TIMEOUT;
         }
-        let mut packet = [0; 4 * WORDS + PAYLOAD];
+        let mut packet = [0; 1500];
         while window.has_room() && u64::from(window.sent - window.lost) < offered / PAYLOAD as u64 {
             write(
                 &mut packet,
                 [DATA, window.sent, now.as_micros() as u32, 0, 0],
             );
-            source.send(&packet)?;
+            let sized = |libtorrent: &mut Libtorrent| libtorrent.next_size(window.sent);
+            let bytes = self.libtorrent.as_mut().map_or(PAYLOAD, sized);
+            source.send(&packet[..4 * WORDS + bytes])?;
             window.sent += 1;
+            if self.libtorrent.is_some() && Libtorrent::ends_a_block(self.written, bytes) {
+                write(&mut packet, [ACK, 0, 0, 0, 0]);
+                source.send(&packet[..4 * WORDS])?;
+            }
+            self.written += bytes as u64;
         }
         Ok(())
     }
@@ -178,7 +210,7 @@ impl Transport for Ledbat {
     }
 
     fn delivered(&self) -> u64 {
-        u64::from(self.arrived) * PAYLOAD as u64
+        self.delivered
     }
 
     fn far_end(&self) -> SocketAddrV4 {

@@ -16,7 +16,7 @@ use noq_proto::{
 
 use super::Transport;
 use super::unencrypted::Unencrypted;
-use crate::traffic::{Ends, NEVER, Port, UdpFlow, World};
+use crate::traffic::{End, Ends, NEVER, Port, UdpFlow, World};
 
 /// As Chromium sends.
 const DATAGRAM_BYTES: u16 = 1250;
@@ -40,6 +40,7 @@ struct Peer {
 pub struct Quic {
     source: Peer,
     sink: Peer,
+    home: End,
     client: ClientConfig,
     far_end: SocketAddrV4,
     /// Stands for the start of the run: the library takes no other kind of time.
@@ -181,6 +182,7 @@ impl Quic {
         Ok(Self {
             source: peer(flow.source),
             sink: peer(flow.sink),
+            home: ends.home_end(world.layout()),
             client,
             far_end: flow.far_end,
             epoch: Instant::now(),
@@ -195,9 +197,9 @@ impl Transport for Quic {
     fn open(&mut self, world: &World, now: Duration) -> Result<()> {
         self.source.port.watch(world, 0)?;
         self.sink.port.watch(world, 0)?;
-        let home = match world.is_download() {
-            true => &mut self.sink,
-            false => &mut self.source,
+        let home = match self.home {
+            End::Sink => &mut self.sink,
+            End::Source => &mut self.source,
         };
         let (now, config) = (self.epoch + now, self.client.clone());
         home.connection = Some(

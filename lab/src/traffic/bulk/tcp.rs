@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! TCP with Cubic.
+//! One TCP connection.
 
 use std::net::SocketAddrV4;
 use std::time::Duration;
@@ -17,9 +17,9 @@ pub struct Tcp {
 }
 
 impl Tcp {
-    pub fn new(world: &World, ends: Ends) -> Result<Self> {
+    pub fn new(world: &World, ends: Ends, control: &str) -> Result<Self> {
         Ok(Self {
-            connection: Connection::new(world, ends, "cubic", 0)?,
+            connection: Connection::new(world, ends, control, 0)?,
             written: 0,
             delivered: 0,
         })

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What a search is held to: the list of known losses, and the kernel's findings in the same homes.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use super::summary::Table;
+use super::trial::{Finding, Verdict::Worse};
+use crate::input;
+use crate::scenario::Verdict;
+use crate::scenario::activity::Figure;
+
+const MAX_FILE_MIB: u64 = 4;
+/// The two must agree in this share of the activities.
+const AGREEING_PERCENT: usize = 90;
+/// A simulated figure is near the kernel's within this part of it, or a time within so many ms.
+const NEAR: (f64, f64) = (0.2, 10.0);
+
+/// The activities that are known to be worse than under cake: a seed, a home and an activity.
+pub struct Known(Vec<(u64, u32, usize)>);
+
+impl Known {
+    /// Each line begins as `1 12.3` does. The rest of it, and a line with `#` in front, are for people.
+    pub fn read(path: &Path) -> Result<Self> {
+        let parse = |line: &str| {
+            let mut words = line.split_whitespace();
+            let (seed, (home, activity)) = (words.next()?, words.next()?.split_once('.')?);
+            Some((
+                seed.parse().ok()?,
+                home.parse().ok()?,
+                activity.parse().ok()?,
+            ))
+        };
+        let read = || {
+            let text =
+                std::io::read_to_string(input::open(path, MAX_FILE_MIB)?)?.replace("\r\n", "\n");
+            let lines = (1..).zip(text.split(['\n', '\r']).map(str::trim));
+            let lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+            let entry = |(number, line)| {
+                parse(line)
+                    .with_context(|| format!("line {number} must begin with SEED HOME.ACTIVITY"))
+            };
+            lines.map(entry).collect::<Result<_>>().map(Self)
+        };
+        read().with_context(|| path.display().to_string())
+    }
+
+    /// A known loss counts as skipped. A new one fails, and so does a known one that is gone.
+    pub fn verdicts(&self, seed: u64, findings: &[Finding]) -> Vec<Verdict> {
+        let judge = |finding: &Finding| {
+            let Finding { home, activity, .. } = *finding;
+            let (met, what) = match (self.0.contains(&(seed, home, activity)), finding.verdict) {
+                (true, Worse) => (None, "a known loss"),
+                (true, _) => (Some(false), "no longer a loss, so take it off the list"),
+                (false, Worse) => (Some(false), "a new loss"),
+                (false, _) => return None,
+            };
+            let text = format!("{what}: {seed} {home}.{activity} {}", finding.title());
+            Some(Verdict { met, text })
+        };
+        let mut verdicts = Vec::from_iter(findings.iter().filter_map(judge));
+        let others = findings.len() - verdicts.len();
+        verdicts.push(Verdict {
+            met: Some(others > 0),
+            text: format!("{others} other activities are no worse than under cake"),
+        });
+        verdicts
+    }
+}
+
+/// How far the simulation agrees with the kernel, and the activities in which it does not.
+/// One that the kernel has no figures for agrees in nothing.
+pub fn agreement(simulated: &[Finding], kernel: &[Finding]) -> (Vec<Verdict>, Table) {
+    let (mut alike, mut near, mut rows) = (0, 0, Vec::new());
+    for own in simulated {
+        let is_twin = |twin: &&Finding| (twin.home, twin.activity) == (own.home, own.activity);
+        let Some(twin) = kernel.iter().find(is_twin) else {
+            continue;
+        };
+        let slack = if own.figure == Figure::Goodput {
+            0.0
+        } else {
+            NEAR.1
+        };
+        let is_near = (own.cake - twin.cake).abs() <= (NEAR.0 * twin.cake).max(slack);
+        let is_alike = (own.verdict == Worse) == (twin.verdict == Worse);
+        (alike, near) = (alike + usize::from(is_alike), near + usize::from(is_near));
+        if !(is_alike && is_near) {
+            let mut row = vec![format!("{}.{} {}", own.home, own.activity, own.title())];
+            for side in [own, twin] {
+                let verdict = format!("{:?}", side.verdict).to_lowercase();
+                row.extend([side.shown(side.ours), side.shown(side.cake), verdict]);
+            }
+            rows.push(row);
+        }
+    }
+    let all = simulated.len();
+    let verdict = |(count, what): (usize, &str)| Verdict {
+        met: Some(all > 0 && 100 * count >= AGREEING_PERCENT * all),
+        text: format!("{what} in {count} of {all} activities; at least {AGREEING_PERCENT}%"),
+    };
+    let verdicts = [
+        (
+            alike,
+            "the simulation and the kernel agree on whether we are worse",
+        ),
+        (
+            near,
+            "simulated cake is within 20% or 10 ms of the kernel's",
+        ),
+    ];
+    let header = [
+        "they differ",
+        "simulated: ours",
+        "cake",
+        "",
+        "kernel: ours",
+        "cake",
+        "",
+    ];
+    let header = header.map(Into::into).into();
+    (verdicts.map(verdict).into(), Table { header, rows })
+}

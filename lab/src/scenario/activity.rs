@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What one person or program at home does for a while, and the one figure by which it is judged.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::setup::{Controller, Sender, Sizes};
+use super::units::{Rate, Size, Time};
+use crate::net::Direction;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Call,
+    /// Frames over TCP, as to a streaming site.
+    Live,
+    RecordedCall,
+    Voice,
+    Game,
+    Vr,
+    Page,
+    Burst,
+    Transfer,
+    Torrent,
+    /// A player that fetches a chunk, then rests.
+    Video,
+    Ssh,
+    Dns,
+    Ping,
+    /// Many short ones.
+    Connections,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Figure {
+    Frozen,
+    /// Packets are late if they queue for longer than this.
+    Late(Duration),
+    Load,
+    Goodput,
+    Answer,
+}
+
+impl Figure {
+    /// Its name and its unit, as in a key.
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::Frozen => "frozen_ms",
+            Self::Late(_) => "late_ms",
+            Self::Load => "load_ms",
+            Self::Goodput => "goodput_mbps",
+            Self::Answer => "answer_ms",
+        }
+    }
+
+    pub fn is_real_time(self) -> bool {
+        matches!(self, Self::Frozen | Self::Late(_))
+    }
+}
+
+impl Kind {
+    /// Whether it sends a recording's packets again.
+    pub fn is_replayed(self) -> bool {
+        matches!(self.figure(), Figure::Late(_))
+    }
+
+    pub fn figure(self) -> Figure {
+        match self {
+            Self::Call | Self::Live => Figure::Frozen,
+            // A call's buffer hides more than a game's can.
+            Self::RecordedCall | Self::Voice => Figure::Late(Duration::from_millis(150)),
+            Self::Game | Self::Vr => Figure::Late(Duration::from_millis(50)),
+            Self::Page | Self::Burst => Figure::Load,
+            Self::Transfer | Self::Torrent | Self::Video => Figure::Goodput,
+            Self::Ssh | Self::Dns | Self::Ping | Self::Connections => Figure::Answer,
+        }
+    }
+
+    /// Whether its data may go up as well as down. The others ask, and are answered.
+    pub fn has_direction(self) -> bool {
+        self.figure().is_real_time() || matches!(self, Self::Transfer | Self::Torrent)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Activity {
+    pub kind: Kind,
+    pub host: u8,
+    /// From the end of the warm-up.
+    pub start: Time,
+    /// A page or a burst is given up after this long.
+    pub length: Time,
+    pub direction: Direction,
+    /// It travels in its host's one tunnel.
+    pub tunnel: bool,
+    pub dscp: u8,
+    /// The page or the recording.
+    pub name: Option<String>,
+    pub rate: Rate,
+    pub flows: u32,
+    pub size: Size,
+    /// Frames, queries or connections.
+    pub per_second: u32,
+    pub sender: Sender,
+    pub controller: Controller,
+    pub sizes: Sizes,
+    /// A call's packets leave so many times as fast as its controller would pace them.
+    pub haste: u32,
+}
+
+impl Default for Activity {
+    fn default() -> Self {
+        Self {
+            kind: Kind::Call,
+            host: 1,
+            start: Time::ms(0),
+            length: Time::ms(15_000),
+            direction: Direction::Download,
+            tunnel: false,
+            dscp: 0,
+            name: None,
+            rate: Rate::Unlimited,
+            flows: 1,
+            size: Size(15_000),
+            per_second: 30,
+            sender: Sender::Tcp,
+            controller: Controller::Gcc,
+            sizes: Sizes::Varying,
+            haste: 1,
+        }
+    }
+}
+
+/// The key of what the activity with this index took of the link, if it sends in real time.
+pub fn wire_key(index: usize) -> String {
+    format!("activity_{}_wire_mbps", index + 1)
+}
+
+impl Activity {
+    /// The key of its figure among a run's metrics, given its index.
+    pub fn key(&self, index: usize) -> String {
+        format!("activity_{}_{}", index + 1, self.kind.figure().key())
+    }
+
+    /// Its kind in words, such as `call, up`.
+    pub fn title(&self) -> String {
+        let kind = serde_json::to_value(self.kind).unwrap_or_default();
+        let kind = kind.as_str().unwrap_or_default().replace('-', " ");
+        match (self.kind, self.direction) {
+            (Kind::Transfer, Direction::Download) => "download".into(),
+            (Kind::Transfer, Direction::Upload) => "backup".into(),
+            (Kind::Live, _) => "live stream".into(),
+            _ if !self.kind.has_direction() => kind,
+            (_, Direction::Download) => kind + ", down",
+            (_, Direction::Upload) => kind + ", up",
+        }
+    }
+
+    /// The direction in which its traffic's source sends.
+    pub fn source_side(&self) -> Direction {
+        match self.kind {
+            Kind::Ssh | Kind::Dns | Kind::Ping => Direction::Upload,
+            _ => self.direction,
+        }
+    }
+
+    pub fn validate(&self) -> Result<()> {
+        let (kind, title) = (self.kind, self.title());
+        let is_named = kind.is_replayed() || kind == Kind::Page;
+        ensure!(is_named || self.name.is_none(), "{title} takes no name");
+        ensure!(!is_named || self.name.is_some(), "{title} needs a name");
+        ensure!(
+            kind.has_direction() || self.direction == Direction::Download,
+            "{title} takes no direction"
+        );
+        let needs_rate = matches!(kind, Kind::Live | Kind::Video)
+            || self.controller == Controller::Fixed
+            || matches!(self.sender, Sender::Flood | Sender::Mimic);
+        ensure!(
+            !needs_rate || self.rate != Rate::Unlimited,
+            "{title} needs a rate"
+        );
+        ensure!(self.length.0.as_secs() >= 1, "length must be 1s or more");
+        for (key, value, range) in [
+            ("host", self.host.into(), 1..=254),
+            ("dscp", self.dscp.into(), 0..=63),
+            ("flows", self.flows, 1..=100),
+            ("per_second", self.per_second, 1..=1000),
+            ("haste", self.haste, 1..=100),
+        ] {
+            let (least, most) = (range.start(), range.end());
+            ensure!(
+                range.contains(&value),
+                "{key} must be from {least} to {most}"
+            );
+        }
+        Ok(())
+    }
+}
