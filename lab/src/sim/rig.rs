@@ -13,7 +13,7 @@ use super::qdisc::{self, Standing};
 use super::sockets::Sockets;
 use super::view::View;
 use super::wire::Wire;
-use crate::net::qdisc::{Bottleneck, kind};
+use crate::net::qdisc::Bottleneck;
 use crate::run::{self, Counters, Job, Link, Queue, Rig, Stage};
 use crate::traffic::Network;
 
@@ -42,12 +42,6 @@ impl Rig for Simulator {
         let settings = &job.setup.link;
         ensure!(!settings.gro, "the simulation has no offloads (link.gro)");
         let bottleneck = run::bottleneck(settings, &job.qdisc, "");
-        let is_marked = job.setup.download.iter().any(|download| download.dscp != 0);
-        let words = bottleneck.settings(link.rate());
-        ensure!(
-            !is_marked || kind(&words) != "cake" || words.contains("besteffort"),
-            "the model of cake has no tins: for traffic with a DSCP, use 'cake besteffort'"
-        );
         let tested = qdisc::build(&bottleneck, link.nominal_rate() as u64, job.seed)?;
         let [mut forward, mut back] = [(); 2].map(|()| Way::new(settings.rtt.0 / 2));
         if let Some(hop) = link.before {

@@ -178,10 +178,9 @@ fn the_view_shows_each_groups_rate_waits_and_drops() {
 fn what_is_not_modelled_fails_the_run_and_is_named() {
     for (qdisc, keys, cause) in [
         ("red", "", "no model of red"),
-        ("confucius docsis", "", "does not know the option docsis"),
+        ("confucius hosts", "", "does not know the option hosts"),
         ("confucius reserve 91", "", "reserve: write a number from 0"),
         ("confucius limit", "", "limit: write a number from 1"),
-        ("cake", "download.dscp = 46", "no tins"),
         ("cake", "link.gro = true", "link.gro"),
         ("cake", "download.tcp = 'vegas'", "no TCP named vegas"),
         ("cake", "reference = 'iperf3'", "other programs"),

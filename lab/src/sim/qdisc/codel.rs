@@ -43,23 +43,4 @@ impl Codel {
         self.next += self.gap(interval);
         true
     }
-
-    /// As cake does it: between runs of signals, the count falls as fast as it rose.
-    pub fn signals_as_cake(&mut self, now: Duration, late: bool, interval: Duration) -> bool {
-        while !self.signalling && self.count > 0 && now >= self.next {
-            self.count -= 1;
-            self.next += self.gap(interval);
-        }
-        if late && !self.signalling {
-            self.count = self.count.max(1);
-            self.next = now + self.gap(interval);
-        }
-        self.signalling = late;
-        let due = late && now >= self.next;
-        if due {
-            self.count += 1;
-            self.next += self.gap(interval);
-        }
-        due
-    }
 }

@@ -1,22 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The qdiscs of the simulation: the real scheduler, and small models of what stands around it.
 
+mod cake;
 mod codel;
 mod fifo;
 mod flows;
+mod fq_codel;
 mod htb;
 mod options;
 mod ours;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use sched::shaper::{MAX_RATE, MIN_RATE};
 
 use super::packet::{LINK_HEADER, Packet};
 use crate::net::qdisc::{Bottleneck, kind};
 use crate::run::Hop;
+use cake::Cake;
 use fifo::Fifo;
-use flows::Flows;
+use fq_codel::FqCodel;
 use htb::Htb;
 use options::Options;
 use ours::Confucius;
@@ -53,23 +59,29 @@ pub trait Qdisc {
 /// What the lab would set up with tc at `rate` bit/s.
 pub fn build(bottleneck: &Bottleneck, rate: u64, seed: u64) -> Result<Box<dyn Qdisc>> {
     let settings = bottleneck.settings(rate);
-    let options = || Options::parse(&settings).with_context(|| settings.clone());
+    let shapes = bottleneck.own_shaper && matches!(kind(&settings), "confucius" | "cake");
+    let options = || -> Result<_> {
+        let mut options = Options::parse(&settings).with_context(|| settings.clone())?;
+        options.link.rate = if shapes {
+            (rate / 8).clamp(MIN_RATE, MAX_RATE)
+        } else {
+            0
+        };
+        Ok(options)
+    };
     let frame = bottleneck.mtu + LINK_HEADER;
-    let (mut qdisc, has_shaper): (Box<dyn Qdisc>, _) = match kind(&settings) {
-        "confucius" => (Box::new(Confucius::new(&options()?, seed)?), true),
-        "cake" => (Box::new(Flows::cake(&options()?, frame)), true),
-        "fq_codel" => (Box::new(Flows::fq_codel(&options()?, frame)), false),
-        "pfifo" => (Box::new(Fifo::packets(options()?.config.limit)), false),
+    let qdisc: Box<dyn Qdisc> = match kind(&settings) {
+        "confucius" => Box::new(Confucius::new(options()?, seed)?),
+        "cake" => Box::new(Cake::new(options()?, frame, seed)),
+        "fq_codel" => Box::new(FqCodel::new(options()?, frame, seed)),
+        "pfifo" => Box::new(Fifo::packets(options()?.config.limit)),
         _ => bail!(
             "the simulation has no model of {}, only of confucius, cake, fq_codel and pfifo",
             bottleneck.qdisc
         ),
     };
-    Ok(match has_shaper && bottleneck.own_shaper {
-        true => {
-            qdisc.set_rate(Duration::ZERO, rate, &mut Vec::new());
-            qdisc
-        }
+    Ok(match shapes {
+        true => qdisc,
         false => Box::new(Htb::new(qdisc, rate, frame)),
     })
 }

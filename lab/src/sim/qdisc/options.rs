@@ -7,6 +7,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use sched::acks::AckFilter;
+use sched::confucius::tins::{self, Diffserv};
 use sched::confucius::{Config, FlowMode};
 use sched::shaper::{Framing, Link};
 
@@ -15,11 +17,32 @@ use crate::scenario::units::Time;
 /// `Config::lambda` is fixed point.
 const LAMBDA_SCALE: f64 = 1e8;
 
+/// The overhead that each kind of link adds, and the framing and the least size that it sets.
+const LINKS: [(&str, i32, Option<Framing>, Option<u32>); 13] = [
+    ("ethernet", 38, None, Some(84)),
+    ("ether-vlan", 4, None, None),
+    ("docsis", 18, Some(Framing::None), Some(64)),
+    ("pppoe-ptm", 30, Some(Framing::Ptm), None),
+    ("bridged-ptm", 22, Some(Framing::Ptm), None),
+    ("pppoa-vcmux", 10, Some(Framing::Atm), None),
+    ("pppoa-llc", 14, Some(Framing::Atm), None),
+    ("pppoe-vcmux", 32, Some(Framing::Atm), None),
+    ("pppoe-llcsnap", 40, Some(Framing::Atm), None),
+    ("bridged-vcmux", 24, Some(Framing::Atm), None),
+    ("bridged-llcsnap", 32, Some(Framing::Atm), None),
+    ("ipoa-vcmux", 8, Some(Framing::Atm), None),
+    ("ipoa-llcsnap", 16, Some(Framing::Atm), None),
+];
+
 /// The models read the settings that they share with confucius from the same fields.
+#[derive(Clone, Copy)]
 pub struct Options {
     pub config: Config,
     pub link: Link,
+    pub tins: tins::Options,
     pub target: Duration,
+    pub has_limit: bool,
+    has_overhead: bool,
 }
 
 fn number<T: FromStr + PartialOrd + Display>(text: &str, range: RangeInclusive<T>) -> Result<T> {
@@ -39,10 +62,16 @@ impl Options {
         let mut options = Self {
             config: Config::default(),
             link: Link::default(),
+            tins: tins::Options::default(),
             target: Duration::from_millis(5),
+            has_limit: false,
+            has_overhead: false,
         };
         let mut words = settings.split_whitespace();
         let kind = words.next().unwrap_or_default();
+        if kind == "cake" {
+            options.tins.diffserv = Diffserv::Three;
+        }
         while let Some(word) = words.next() {
             if !options.switch(word) {
                 let known = options.set(kind, word, words.next().unwrap_or_default());
@@ -51,12 +80,23 @@ impl Options {
                 }
             }
         }
+        options.link.raw =
+            !options.has_overhead || settings.split_whitespace().any(|it| it == "raw");
         Ok(options)
+    }
+
+    pub fn rtt(&self) -> Duration {
+        Duration::from_micros(self.config.rtt_us.into())
     }
 
     /// Gives whether it knows the word.
     fn switch(&mut self, word: &str) -> bool {
-        let (config, link) = (&mut self.config, &mut self.link);
+        let (config, link, tins) = (&mut self.config, &mut self.link, &mut self.tins);
+        if let Some(&(_, overhead, framing, mpu)) = LINKS.iter().find(|link| link.0 == word) {
+            (link.overhead, self.has_overhead) = (link.overhead + overhead, true);
+            (link.framing, link.mpu) = (framing.unwrap_or(link.framing), mpu.unwrap_or(link.mpu));
+            return true;
+        }
         let on = !word.starts_with("no");
         match word.strip_prefix("no").unwrap_or(word) {
             "guard" => config.guard = on,
@@ -69,13 +109,32 @@ impl Options {
                 "atm" => link.framing = Framing::Atm,
                 "ptm" => link.framing = Framing::Ptm,
                 "noatm" => link.framing = Framing::None,
+                "raw" => (link.overhead, link.framing) = (0, Framing::None),
+                "conservative" => {
+                    (link.overhead, link.framing, self.has_overhead) = (48, Framing::Atm, true)
+                }
+                "datacentre" => config.rtt_us = 100,
+                "lan" => config.rtt_us = 1000,
+                "metro" => config.rtt_us = 10_000,
+                "regional" => config.rtt_us = 30_000,
+                "internet" => config.rtt_us = 100_000,
+                "oceanic" => config.rtt_us = 300_000,
+                "satellite" => config.rtt_us = 1_000_000,
+                "interplanetary" => config.rtt_us = 1_000_000_000,
+                "besteffort" => tins.diffserv = Diffserv::BestEffort,
+                "diffserv3" => tins.diffserv = Diffserv::Three,
+                "diffserv4" | "diffserv" => tins.diffserv = Diffserv::Four,
+                "diffserv8" => tins.diffserv = Diffserv::Eight,
+                "precedence" => tins.diffserv = Diffserv::Precedence,
+                "no-ack-filter" => tins.ack_filter = AckFilter::Off,
+                "ack-filter" => tins.ack_filter = AckFilter::On,
+                "ack-filter-aggressive" => tins.ack_filter = AckFilter::Aggressive,
                 "flows" => config.flow_mode = FlowMode::Flows,
                 "dual-srchost" => config.flow_mode = FlowMode::DualSrcHost,
                 "dual-dsthost" => config.flow_mode = FlowMode::DualDstHost,
                 "triple-isolate" => config.flow_mode = FlowMode::TripleIsolate,
                 // These change nothing that the simulation has.
-                "besteffort" | "no-ack-filter" | "split-gso" | "no-split-gso" | "wash"
-                | "nowash" => {}
+                "via-ethernet" | "split-gso" | "no-split-gso" | "wash" | "nowash" => {}
                 _ => return false,
             },
         }
@@ -89,9 +148,13 @@ impl Options {
             ("fq_codel", "target") => {
                 self.target = Duration::from_micros(micros(value, 1..=u32::MAX)?.into());
             }
-            ("fq_codel", "interval") | (_, "rtt") => config.rtt_us = micros(value, 100..=u32::MAX)?,
-            (_, "limit") => config.limit = number(value, 1..=1_000_000)?,
-            (_, "overhead") => (link.overhead, link.raw) = (number(value, -64..=256)?, false),
+            ("fq_codel", "interval") | (_, "rtt") => {
+                config.rtt_us = micros(value, 100..=3_600_000_000)?
+            }
+            (_, "limit") => (config.limit, self.has_limit) = (number(value, 1..=1_000_000)?, true),
+            (_, "overhead") => {
+                (link.overhead, self.has_overhead) = (number(value, -64..=256)?, true)
+            }
             (_, "mpu") => link.mpu = number(value, 0..=256)?,
             ("confucius", "interval") => config.interval_us = micros(value, 1000..=10_000_000)?,
             ("confucius", "ce_threshold") => config.ce_threshold_us = micros(value, 1..=1_000_000)?,
