@@ -151,14 +151,9 @@ fn command_line() -> String {
 }
 
 /// How an experiment ended.
-#[derive(Default)]
 pub struct Conclusion {
-    met: usize,
-    /// The checks that were missed, and the runs that did not finish.
-    failed: usize,
-    skipped: usize,
-    /// A line for each check.
-    pub verdicts: String,
+    pub verdicts: Vec<Verdict>,
+    pub failed_runs: usize,
     pub report: PathBuf,
 }
 
@@ -171,11 +166,16 @@ pub fn conclude(
 ) -> Result<Conclusion> {
     create_directory(directory)?;
     results.save(&directory.join("results.json"))?;
-    let mut conclusion = Conclusion::new(std::path::absolute(directory.join("report.html"))?);
-    conclusion.failed = results.runs.iter().filter_map(Run::failure).count();
-    conclusion.extend(checks.iter().flat_map(|check| check.judge(results)));
+    let conclusion = Conclusion {
+        verdicts: checks
+            .iter()
+            .flat_map(|check| check.judge(results))
+            .collect(),
+        failed_runs: results.runs.iter().filter_map(Run::failure).count(),
+        report: std::path::absolute(directory.join("report.html"))?,
+    };
     let mut shown = results.clone();
-    for (number, line) in (1..).zip(conclusion.verdicts.lines()) {
+    for (number, line) in (1..).zip(conclusion.lines().lines()) {
         shown.method.insert(format!("check {number}"), line.into());
     }
     write(&conclusion.report, &report::html_with(&shown, plots)?)?;
@@ -183,38 +183,36 @@ pub fn conclude(
 }
 
 impl Conclusion {
-    pub fn new(report: PathBuf) -> Self {
-        Self {
-            report,
-            ..Self::default()
-        }
+    /// A line for each check.
+    pub fn lines(&self) -> String {
+        let line = |verdict: &Verdict| verdict.to_string().replace(char::is_control, " ") + "\n";
+        self.verdicts.iter().map(line).collect()
     }
 
-    pub fn extend(&mut self, verdicts: impl IntoIterator<Item = Verdict>) {
-        for verdict in verdicts {
-            match verdict.met {
-                Some(true) => self.met += 1,
-                Some(false) => self.failed += 1,
-                None => self.skipped += 1,
-            }
-            self.verdicts += &(verdict.to_string().replace(char::is_control, " ") + "\n");
-        }
+    fn count(&self, met: Option<bool>) -> usize {
+        let runs = if met == Some(false) {
+            self.failed_runs
+        } else {
+            0
+        };
+        runs + self.verdicts.iter().filter(|v| v.met == met).count()
     }
 
     /// Every run finished, and no check was missed.
     pub fn passed(&self) -> bool {
-        self.failed == 0
+        self.count(Some(false)) == 0
     }
 
     /// Prints the experiment's tables, the verdicts, the report's path and the counts that
     /// `scripts/test` adds up. Gives whether it passed.
     pub fn show(&self, tables: &str) -> Result<bool> {
-        let (met, failed, skipped) = (self.met, self.failed, self.skipped);
+        let [met, failed, skipped] = [Some(true), Some(false), None].map(|met| self.count(met));
         let mut end = format!("Report: {}", self.report.display());
         if met + failed + skipped > 0 {
             write!(end, "\n{met} passed, {failed} failed, {skipped} skipped")?;
         }
-        let parts = [tables.trim_end(), self.verdicts.trim_end(), &end];
+        let lines = self.lines();
+        let parts = [tables.trim_end(), lines.trim_end(), &end];
         let parts = Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty()));
         print(&(parts.join("\n\n") + "\n")).map(|()| self.passed())
     }

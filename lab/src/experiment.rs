@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use crate::driver::{self, Plan, Planned, print};
+use crate::known::Known;
 use crate::results::{Measurement, metric};
 use crate::run::{Engine, Job};
 use crate::scenario::{self, Half, Inputs, Recordings, Scenario};
@@ -48,6 +49,9 @@ pub struct Options {
     /// Record a timeline of every run
     #[arg(long)]
     watch: bool,
+    /// Count the missed checks that this file lists as skipped
+    #[arg(long, value_name = "FILE")]
+    expect: Option<PathBuf>,
     #[command(flatten)]
     driver: driver::Options,
     #[command(flatten)]
@@ -57,6 +61,7 @@ pub struct Options {
 /// Gives whether every run finished and no check was missed.
 pub fn run(name: &str, options: &Options) -> Result<bool> {
     let mut scenario = Scenario::find(name)?;
+    let known = Known::read(options.expect.as_deref())?;
     let runs = plan(&mut scenario, options).with_context(|| name.to_owned())?;
     let title = match Path::new(name).file_name().map(|n| n.to_string_lossy()) {
         Some(file) => file.trim_end_matches(".toml").to_owned(),
@@ -84,12 +89,16 @@ pub fn run(name: &str, options: &Options) -> Result<bool> {
     metrics.retain(|metric| scenario.show.iter().any(|key| key == metric.key));
     let directory = options.driver.directory(&title);
     let mut conclusion = driver::conclude(&results, &scenario.checks, &[], &directory)?;
-    let Some(twins) = twins.transpose()? else {
-        return conclusion.show(&report::table_of(&results, &[], &metrics));
-    };
-    let agreement = sim::Agreement::new(&results.runs, &twins);
-    conclusion.extend(agreement.verdicts());
-    conclusion.show(&agreement.to_string())
+    let twins = twins.transpose()?;
+    let agreement = (twins.as_ref()).map(|twins| sim::Agreement::new(&results.runs, twins));
+    (conclusion.verdicts).extend(agreement.iter().flat_map(sim::Agreement::verdicts));
+    for verdict in &mut conclusion.verdicts {
+        known.excuse(&title, verdict);
+    }
+    conclusion.show(&match agreement {
+        Some(agreement) => agreement.to_string(),
+        None => report::table_of(&results, &[], &metrics),
+    })
 }
 
 /// A description may name any of its scenario's values, so it holds only while none is changed.

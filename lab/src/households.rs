@@ -21,6 +21,7 @@ use anyhow::{Context, Result, ensure};
 use maud::html;
 
 use crate::driver::{self, Plan, Planned};
+use crate::known::Known;
 use crate::results::Run;
 use crate::run::Job;
 use crate::scenario::{Recordings, Verdict};
@@ -44,7 +45,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 50)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=10_000))]
     homes: u32,
-    /// Run only these of them, by their numbers
+    /// Run only these of them, by their numbers, and write each whole as a scenario file
     #[arg(long, value_name = "N", value_delimiter = ',')]
     only: Vec<u32>,
     /// Which links to draw
@@ -152,11 +153,7 @@ fn page(
 
 /// Gives whether every run finished, and the checks that were asked for are met.
 pub fn run(args: &Args) -> Result<bool> {
-    let known = args
-        .expect
-        .as_deref()
-        .map(checks::Known::read)
-        .transpose()?;
+    let known = Known::read(args.expect.as_deref())?;
     let recordings = Recordings::load(args.recordings.as_deref())?;
     ensure!(
         args.qdisc != trial::CAKE,
@@ -181,6 +178,11 @@ pub fn run(args: &Args) -> Result<bool> {
         repeats: args.repeats,
     };
     driver::create_directory(&args.out)?;
+    for home in homes.iter().filter(|_| !args.only.is_empty()) {
+        let name = format!("seed-{}-home-{}-whole", args.seed, home.number);
+        let text = shrink::scenario(&home.setup, &name, &trial, args.recordings.as_deref())?;
+        driver::write(&args.out.join(name + ".toml"), &text)?;
+    }
     let title = format!(
         "{} homes of seed {}, {}",
         homes.len(),
@@ -191,11 +193,9 @@ pub fn run(args: &Args) -> Result<bool> {
     let simulated = trial.run(&homes, |runs| simulate(runs, Some(args.runner.jobs)))?;
     let findings = &simulated.findings;
     let mut verdicts = save(&title, simulated.runs, &args.out.join("results.json"))?;
-    verdicts.extend(
-        known
-            .iter()
-            .flat_map(|known| known.verdicts(args.seed, findings)),
-    );
+    if args.expect.is_some() {
+        verdicts.extend(checks::expected(&known, args.seed, findings));
+    }
 
     let mut losses = Vec::from_iter(
         findings
@@ -232,8 +232,11 @@ pub fn run(args: &Args) -> Result<bool> {
     });
     driver::write(&args.out.join("findings.json"), &format!("{json}\n"))?;
 
-    let mut conclusion = driver::Conclusion::new(report);
-    conclusion.extend(verdicts);
+    let conclusion = driver::Conclusion {
+        verdicts,
+        failed_runs: 0,
+        report,
+    };
     if args.json {
         return driver::print(&format!("{json}\n")).map(|()| conclusion.passed());
     }

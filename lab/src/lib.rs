@@ -12,6 +12,7 @@ pub mod har;
 pub mod households;
 pub mod input;
 pub mod inspect;
+pub mod known;
 pub mod net;
 pub mod page;
 pub mod report;

@@ -110,7 +110,7 @@ pub fn run(args: &Args) -> Result<bool> {
     let checks = if doubt.is_some() { &[] } else { &checks[..] };
     let plots = figures::plots(&results);
     let mut conclusion = driver::conclude(&results, checks, &plots, &options.directory(NAME))?;
-    conclusion.extend(missing);
+    conclusion.verdicts.extend(missing);
     let passed = conclusion.show(&figures::table(&results))?;
     match doubt {
         Some(doubt) => bail!("no verdict: {doubt}"),

@@ -1,72 +1,48 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! What a search is held to: the list of known losses, and the kernel's findings in the same homes.
 
-use std::path::Path;
-
-use anyhow::{Context, Result};
-
+use super::NAME;
 use super::summary::Table;
 use super::trial::{Finding, Verdict::Worse};
-use crate::input;
+use crate::known::Known;
 use crate::scenario::Verdict;
 use crate::scenario::activity::Figure;
 
-const MAX_FILE_MIB: u64 = 4;
 /// The two must agree in this share of the activities.
 const AGREEING_PERCENT: usize = 90;
 /// A simulated figure is near the kernel's within this part of it, or a time within so many ms.
 const NEAR: (f64, f64) = (0.2, 10.0);
 
-/// The activities that are known to be worse than under cake: a seed, a home and an activity.
-pub struct Known(Vec<(u64, u32, usize)>);
-
-impl Known {
-    /// Each line begins as `1 12.3` does. The rest of it, and a line with `#` in front, are for people.
-    pub fn read(path: &Path) -> Result<Self> {
-        let parse = |line: &str| {
-            let mut words = line.split_whitespace();
-            let (seed, (home, activity)) = (words.next()?, words.next()?.split_once('.')?);
-            Some((
-                seed.parse().ok()?,
-                home.parse().ok()?,
-                activity.parse().ok()?,
-            ))
+/// A known loss counts as skipped. A new one fails, and so does a known one that is gone.
+pub fn expected(known: &Known, seed: u64, findings: &[Finding]) -> Vec<Verdict> {
+    let judge = |it: &Finding| {
+        let name = format!(
+            "seed {seed} home {}.{} {}",
+            it.home,
+            it.activity,
+            it.title()
+        );
+        let text = match it.verdict {
+            Worse => format!(
+                "{name} has {} against {}",
+                it.shown(it.ours),
+                it.shown(it.cake)
+            ),
+            _ if known.lists(NAME, &name) => format!("no longer a loss, so unlist it: {name}"),
+            _ => return None,
         };
-        let read = || {
-            let text =
-                std::io::read_to_string(input::open(path, MAX_FILE_MIB)?)?.replace("\r\n", "\n");
-            let lines = (1..).zip(text.split(['\n', '\r']).map(str::trim));
-            let lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
-            let entry = |(number, line)| {
-                parse(line)
-                    .with_context(|| format!("line {number} must begin with SEED HOME.ACTIVITY"))
-            };
-            lines.map(entry).collect::<Result<_>>().map(Self)
-        };
-        read().with_context(|| path.display().to_string())
-    }
-
-    /// A known loss counts as skipped. A new one fails, and so does a known one that is gone.
-    pub fn verdicts(&self, seed: u64, findings: &[Finding]) -> Vec<Verdict> {
-        let judge = |finding: &Finding| {
-            let Finding { home, activity, .. } = *finding;
-            let (met, what) = match (self.0.contains(&(seed, home, activity)), finding.verdict) {
-                (true, Worse) => (None, "a known loss"),
-                (true, _) => (Some(false), "no longer a loss, so take it off the list"),
-                (false, Worse) => (Some(false), "a new loss"),
-                (false, _) => return None,
-            };
-            let text = format!("{what}: {seed} {home}.{activity} {}", finding.title());
-            Some(Verdict { met, text })
-        };
-        let mut verdicts = Vec::from_iter(findings.iter().filter_map(judge));
-        let others = findings.len() - verdicts.len();
-        verdicts.push(Verdict {
-            met: Some(others > 0),
-            text: format!("{others} other activities are no worse than under cake"),
-        });
-        verdicts
-    }
+        let met = Some(false);
+        let mut verdict = Verdict { met, text };
+        known.excuse(NAME, &mut verdict);
+        Some(verdict)
+    };
+    let mut verdicts = Vec::from_iter(findings.iter().filter_map(judge));
+    let others = findings.len() - verdicts.len();
+    verdicts.push(Verdict {
+        met: Some(others > 0),
+        text: format!("{others} other activities are no worse than under cake"),
+    });
+    verdicts
 }
 
 /// How far the simulation agrees with the kernel, and the activities in which it does not.

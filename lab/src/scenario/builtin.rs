@@ -10,10 +10,10 @@ macro_rules! scenarios {
 /// Each name with its text, in the order that `list` shows them.
 pub const BUILT_IN: &[(&str, &str)] = scenarios! {
     "demo" "quick" "bursts" "filling"
-    "pages" "pages-str0m" "pages-other-host" "traces" "heavy" "other-calls" "range" "no-call"
+    "pages" "pages-str0m" "traces" "heavy" "other-calls"
     "joining" "waking" "real-calls" "pings" "limit" "loads-alone" "udp-bulk" "mimics"
-    "long-flows" "posers" "ablation"
-    "shaper" "router" "streams" "light-udp" "hosts" "wireguard" "offloads" "changes"
+    "posers" "ablation"
+    "shaper" "hosts" "offloads" "changes"
     "rrul" "l4s"
     "paper-pages" "paper-flows" "paper-sizes" "paper-mix" "paper-fairness" "paper-probing"
     "paper-elsewhere" "paper-calls"

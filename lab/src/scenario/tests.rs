@@ -220,3 +220,13 @@ fn a_failed_run_misses_a_check_and_a_missing_peer_skips_it() {
     assert_eq!(judge(check, &[("confucius", whole)]), [None]);
     assert_eq!(judge(check, &[cake]), [None]);
 }
+
+#[test]
+fn the_tests_run_every_scenario_that_has_checks() {
+    let script = include_str!("../../../scripts/test");
+    for (name, text) in BUILT_IN {
+        let is_run = |line: &str| line.split_whitespace().take(2).eq(["scenario", name]);
+        let has_checks = !Scenario::parse(text).unwrap().checks.is_empty();
+        assert!(!has_checks || script.lines().any(is_run), "{name}");
+    }
+}

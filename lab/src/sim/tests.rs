@@ -72,7 +72,8 @@ fn flow_queueing_lets_a_game_pass_unless_the_queue_is_elsewhere() {
 fn cake_shares_among_hosts_and_fq_codel_among_flows() {
     let keys = "duration = '5s'\nlink = { rate = '10mbit', rtt = '10ms' }\n\
                 download = [{ start = '0s' }, { start = '0s', host = 2, flows = 4 }]";
-    for (qdisc, share) in [("cake", 50.0), ("fq_codel", 20.0)] {
+    // The kernel's cake gives 46.4%: a lone flow cannot use its half after each drop.
+    for (qdisc, share) in [("cake", 46.4), ("fq_codel", 20.0)] {
         let [got] = figures(qdisc, keys, [metric::HOST_SHARE]);
         assert!((got - share).abs() < 4.0, "{qdisc}: {got}%");
     }

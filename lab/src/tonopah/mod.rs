@@ -115,7 +115,7 @@ pub fn run(args: &Args) -> Result<bool> {
 
     let (tables, plot) = (figures::tables(&results), figures::plot(&results));
     let conclusion = driver::conclude(&results, &checks, plot.as_slice(), &directory)?;
-    let text = format!("{tables}\n```text\n{}```\n", conclusion.verdicts);
+    let text = format!("{tables}\n```text\n{}```\n", conclusion.lines());
     driver::write(&directory.join("tables.md"), &text)?;
     if let Some(plot) = plot {
         driver::write(&directory.join("change.svg"), &plot.svg()?)?;

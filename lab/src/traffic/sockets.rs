@@ -31,7 +31,7 @@ const TUNNELS: usize = u32::MAX as usize >> SLOT_BITS;
 /// A token holds the traffic's number above this many bits of its slot.
 const SLOT_BITS: u32 = 20;
 const SLOT_MASK: usize = (1 << SLOT_BITS) - 1;
-const RECEIVE_BUFFER: usize = 32 << 20;
+const BUFFER_BYTES: usize = 32 << 20;
 const DISCARD_BYTES: usize = 256 << 10;
 
 pub struct Sockets<'a> {
@@ -70,10 +70,11 @@ fn address_of(socket: &Socket) -> Result<SocketAddrV4> {
     (socket.local_addr()?.as_socket_ipv4()).context("the socket is IPv4")
 }
 
-/// Lets datagrams lie in a socket for long, each with its time of arrival.
+/// Lets datagrams lie in a socket for long, each with its time of arrival, and leave in bursts.
 fn stamp_and_keep(socket: &Socket) -> Result<()> {
     setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
-    Ok(setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)?)
+    setsockopt(socket, sockopt::SndBufForce, &BUFFER_BYTES)?;
+    Ok(setsockopt(socket, sockopt::RcvBufForce, &BUFFER_BYTES)?)
 }
 
 impl<'a> Sockets<'a> {
