@@ -139,14 +139,17 @@ fn is_named(qdisc: &str, name: &str) -> bool {
     qdisc == name || kind(qdisc) == name
 }
 
+/// A word as a shell needs it.
+pub fn quoted(word: &std::ffi::OsStr) -> String {
+    let word = word.to_string_lossy();
+    match word.contains(|c: char| !c.is_alphanumeric() && !"-_./=,:%+".contains(c)) {
+        true => format!("'{}'", word.replace('\'', r"'\''")),
+        false => word.into_owned(),
+    }
+}
+
 fn command_line() -> String {
-    let words = std::env::args_os().skip(1).map(|word| {
-        let word = word.to_string_lossy();
-        match word.contains(' ') {
-            true => format!("'{word}'"),
-            false => word.into_owned(),
-        }
-    });
+    let words = std::env::args_os().skip(1).map(|word| quoted(&word));
     format!("scripts/lab {}", Vec::from_iter(words).join(" "))
 }
 

@@ -243,11 +243,9 @@ pub fn run(args: &Args) -> Result<bool> {
     tables[0].rows.truncate(SHOWN);
     let tables = tables.into_iter().filter(|table| !table.rows.is_empty());
     let mut parts = Vec::from_iter(tables.map(|table| report::markdown(table.header, table.rows)));
-    parts.push(String::from_iter(
-        cases
-            .iter()
-            .map(|path| format!("scripts/lab run {}\n", path.display())),
-    ));
+    parts.push(String::from_iter(cases.iter().map(|path| {
+        format!("scripts/lab run {}\n", driver::quoted(path.as_os_str()))
+    })));
     conclusion.show(&parts.join("\n\n"))
 }
 

@@ -21,10 +21,19 @@ fn words(text: &str) -> String {
         .collect()
 }
 
+fn covers(entry: &str, experiment: &str, verdict: &Verdict) -> bool {
+    verdict.met == Some(false)
+        && words(&format!("{experiment}: {}", verdict.text)).starts_with(entry)
+}
+
 impl Known {
-    /// Without a file, none is known.
+    /// Without a file, or with an empty one, none is known.
     pub fn read(path: Option<&Path>) -> Result<Self> {
-        let Some(path) = path else {
+        let is_empty = |path: &Path| {
+            path.metadata()
+                .is_ok_and(|it| it.is_file() && it.len() == 0)
+        };
+        let Some(path) = path.filter(|path| !is_empty(path)) else {
             return Ok(Self::default());
         };
         let read = || Self::parse(&std::io::read_to_string(input::open(path, MAX_FILE_MIB)?)?);
@@ -47,13 +56,20 @@ impl Known {
         Ok(Self(entries))
     }
 
-    pub fn lists(&self, experiment: &str, verdict: &str) -> bool {
-        let line = words(&format!("{experiment}: {verdict}"));
-        self.0.iter().any(|entry| line.starts_with(entry))
+    /// The entries that begin with `start`, and that none of an experiment's `verdicts` needs.
+    pub fn needless(&self, experiment: &str, start: &str, verdicts: &[Verdict]) -> Vec<&str> {
+        let start = format!("{experiment}: {start}");
+        let is_needed = |entry| verdicts.iter().any(|it| covers(entry, experiment, it));
+        let entries = self.0.iter().map(String::as_str);
+        Vec::from_iter(entries.filter(|entry| entry.starts_with(&start) && !is_needed(entry)))
     }
 
     pub fn excuse(&self, experiment: &str, verdict: &mut Verdict) {
-        if verdict.met == Some(false) && self.lists(experiment, &verdict.text) {
+        if self
+            .0
+            .iter()
+            .any(|entry| covers(entry, experiment, verdict))
+        {
             (verdict.met, verdict.text) = (None, format!("as a known loss: {}", verdict.text));
         }
     }

@@ -76,7 +76,9 @@ fn main() -> ExitCode {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
-            eprintln!("lab: {error:#}");
+            // Names come from users' files, and must not drive the terminal.
+            let is_unsafe = |c: char| c.is_control() && c != '\n';
+            eprintln!("lab: {}", format!("{error:#}").replace(is_unsafe, " "));
             ExitCode::from(2)
         }
     }

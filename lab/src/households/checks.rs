@@ -15,29 +15,32 @@ const NEAR: (f64, f64) = (0.2, 10.0);
 
 /// A known loss counts as skipped. A new one fails, and so does a known one that is gone.
 pub fn expected(known: &Known, seed: u64, findings: &[Finding]) -> Vec<Verdict> {
-    let judge = |it: &Finding| {
+    let missed = |text| Verdict {
+        met: Some(false),
+        text,
+    };
+    let loss = |it: &Finding| {
+        let (ours, cake) = (it.shown(it.ours), it.shown(it.cake));
         let name = format!(
             "seed {seed} home {}.{} {}",
             it.home,
             it.activity,
             it.title()
         );
-        let text = match it.verdict {
-            Worse => format!(
-                "{name} has {} against {}",
-                it.shown(it.ours),
-                it.shown(it.cake)
-            ),
-            _ if known.lists(NAME, &name) => format!("no longer a loss, so unlist it: {name}"),
-            _ => return None,
-        };
-        let met = Some(false);
-        let mut verdict = Verdict { met, text };
-        known.excuse(NAME, &mut verdict);
-        Some(verdict)
+        missed(format!("{name} has {ours} against {cake}"))
     };
-    let mut verdicts = Vec::from_iter(findings.iter().filter_map(judge));
+    let mut verdicts = Vec::from_iter(findings.iter().filter(|it| it.verdict == Worse).map(loss));
     let others = findings.len() - verdicts.len();
+    let homes = findings.chunk_by(|a, b| a.home == b.home);
+    let starts = homes.map(|home| format!("seed {seed} home {}.", home[0].home));
+    let gone = Vec::from_iter(starts.flat_map(|start| known.needless(NAME, &start, &verdicts)));
+    verdicts
+        .iter_mut()
+        .for_each(|verdict| known.excuse(NAME, verdict));
+    verdicts.extend(
+        gone.iter()
+            .map(|entry| missed(format!("no longer a loss, so unlist it: {entry}"))),
+    );
     verdicts.push(Verdict {
         met: Some(others > 0),
         text: format!("{others} other activities are no worse than under cake"),

@@ -206,13 +206,22 @@ fn a_bad_home_shrinks_to_its_victim_and_the_cause() {
     let recordings = Recordings::load(None).unwrap();
     let trial = trial(&recordings, "pfifo", 1);
     let loss = loss_in(&trial, &bad, 4).unwrap().unwrap();
-    let listed = |text| {
-        checks::expected(&Known::parse(text).unwrap(), 1, std::slice::from_ref(&loss))[0].met
-    };
-    assert_eq!(
-        (listed("households: seed 1 home 1.4"), listed("")),
-        (None, Some(false))
-    );
+    for (list, verdicts) in [
+        ("households: seed 1 home 1.4 ping", &[None][..]),
+        ("households: seed 1 home 2.4", &[Some(false)]),
+        (
+            "households: seed 1 home 1.4\nhouseholds: seed 1 home 1.9",
+            &[None, Some(false)],
+        ),
+    ] {
+        let found = checks::expected(&Known::parse(list).unwrap(), 1, std::slice::from_ref(&loss));
+        let (_, found) = found.split_last().unwrap();
+        assert_eq!(
+            Vec::from_iter(found.iter().map(|it| it.met)),
+            verdicts,
+            "{list}"
+        );
+    }
 
     let (small, loss) =
         shrink::shrink(bad, loss, |home, number| loss_in(&trial, home, number)).unwrap();
@@ -221,4 +230,19 @@ fn a_bad_home_shrinks_to_its_victim_and_the_cause() {
         (titles, loss.activity),
         (vec!["download".into(), "ping".into()], 2)
     );
+}
+
+#[test]
+fn an_activity_that_cannot_run_as_written_is_refused() {
+    for (keys, cause) in [
+        ("kind = 'ssh', flows = 2", "ssh takes no flows"),
+        ("kind = 'page'", "needs a name"),
+        ("kind = 'dns', per_second = 300", "from 1 to 50"),
+        ("kind = 'ping', length = '1s'", "longer than"),
+        ("kind = 'call', direction = 'upload'", "link.reverse"),
+    ] {
+        let setup: Setup = toml::from_str(&format!("activity = [{{ {keys} }}]")).unwrap();
+        let error = format!("{:#}", setup.validate().unwrap_err());
+        assert!(error.contains(cause), "{error}");
+    }
 }

@@ -12,7 +12,7 @@ use crate::call::Config;
 use crate::net::{far_address, home_address};
 use crate::page::Page;
 use crate::results::Measurement;
-use crate::scenario::activity::{Activity, Figure, Kind, wire_key};
+use crate::scenario::activity::{Activity, Figure, Kind, SETTLING, wire_key};
 use crate::scenario::setup::{self, Controller, Sender, Sizes};
 use crate::traffic::{
     Ends, Keystrokes, Load, Ping, Samples, Span, Traffic, Video, Visits, Window, World,
@@ -23,8 +23,6 @@ const SERVERS: u16 = 100;
 const FIRST_SERVER: u16 = 0x4000;
 /// People are not in step, so each activity starts up to this much late.
 const JITTER_US: u64 = 100_000;
-/// What is sent in an activity's last second and round trip is not judged: it had no time to arrive.
-const SETTLING: Duration = Duration::from_secs(1);
 /// A call starts at no more than this part of the link.
 const START_SHARE: f64 = 0.5;
 const SEGMENT: Duration = Duration::from_secs(2);
@@ -167,7 +165,7 @@ pub fn measure(
     let rtt = job.setup.link.rtt.0;
     for (index, activity, begin, _) in running(job, start) {
         let length = activity.length.0;
-        let end = begin + length.saturating_sub(SETTLING + rtt).max(length / 2);
+        let end = begin + length.saturating_sub(SETTLING + rtt);
         let window = Window {
             start: begin,
             busy_end: end,

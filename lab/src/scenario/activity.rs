@@ -6,9 +6,12 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::setup::{Controller, Sender, Sizes};
+use super::setup::{Controller, Link, Sender, Sizes};
 use super::units::{Rate, Size, Time};
 use crate::net::Direction;
+
+/// What is sent in an activity's last second and round trip is not judged: it had no time to arrive.
+pub const SETTLING: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -167,14 +170,40 @@ impl Activity {
         }
     }
 
-    pub fn validate(&self) -> Result<()> {
+    /// The keys that its kind takes, beside those that all do.
+    fn own_keys(&self) -> &'static str {
+        match self.kind {
+            Kind::Call => "direction rate controller sizes per_second haste",
+            Kind::Live => "direction rate",
+            Kind::RecordedCall | Kind::Voice | Kind::Game | Kind::Vr => "direction name",
+            Kind::Page => "name",
+            Kind::Burst => "flows size",
+            Kind::Transfer => "direction rate flows sender",
+            Kind::Torrent => "direction rate flows",
+            Kind::Video => "rate",
+            Kind::Ssh => "",
+            Kind::Dns | Kind::Ping | Kind::Connections => "per_second",
+        }
+    }
+
+    pub fn validate(&self, link: &Link) -> Result<()> {
         let (kind, title) = (self.kind, self.title());
-        let is_named = kind.is_replayed() || kind == Kind::Page;
-        ensure!(is_named || self.name.is_none(), "{title} takes no name");
-        ensure!(!is_named || self.name.is_some(), "{title} needs a name");
+        let keys = format!("kind host start length tunnel dscp {}", self.own_keys());
+        let takes = |key: &str| keys.split(' ').any(|own| own == key);
+        let usual = toml::Table::try_from(Self::default())?;
+        for (key, value) in &toml::Table::try_from(self)? {
+            ensure!(
+                takes(key) || usual.get(key) == Some(value),
+                "{title} takes no {key}"
+            );
+        }
         ensure!(
-            kind.has_direction() || self.direction == Direction::Download,
-            "{title} takes no direction"
+            !takes("name") || self.name.is_some(),
+            "{title} needs a name"
+        );
+        ensure!(
+            self.direction == link.direction || link.reverse != Rate::Unlimited,
+            "{title} goes against link.direction, and so needs link.reverse"
         );
         let needs_rate = matches!(kind, Kind::Live | Kind::Video)
             || self.controller == Controller::Fixed
@@ -183,12 +212,16 @@ impl Activity {
             !needs_rate || self.rate != Rate::Unlimited,
             "{title} needs a rate"
         );
-        ensure!(self.length.0.as_secs() >= 1, "length must be 1s or more");
+        ensure!(
+            self.length.0 > SETTLING + link.rtt.0,
+            "length must be longer than 1s and a round trip"
+        );
+        let most = if kind == Kind::Dns { 50 } else { 1000 };
         for (key, value, range) in [
             ("host", self.host.into(), 1..=254),
             ("dscp", self.dscp.into(), 0..=63),
             ("flows", self.flows, 1..=100),
-            ("per_second", self.per_second, 1..=1000),
+            ("per_second", self.per_second, 1..=most),
             ("haste", self.haste, 1..=100),
         ] {
             let (least, most) = (range.start(), range.end());

@@ -418,7 +418,7 @@ impl Setup {
             "at most {MAX_ACTIVITIES} activities"
         );
         for (number, activity) in (1..).zip(&self.activity) {
-            (activity.validate()).with_context(|| format!("activity {number}"))?;
+            (activity.validate(link)).with_context(|| format!("activity {number}"))?;
             ensure!(
                 activity.start.0 + activity.length.0 < self.limit.0,
                 "activity {number} must end before the limit"
