@@ -131,13 +131,14 @@ impl Peer {
         Ok(written)
     }
 
-    /// Discards what has arrived in order, and says how much that was.
+    /// Discards what has arrived, and says how much that was. Kept in order, it could have more
+    /// gaps than the library allows.
     fn read(&mut self) -> Result<u64> {
         let Some((connection, stream)) = self.stream(|c| c.streams().accept(Dir::Uni)) else {
             return Ok(0);
         };
         let mut stream = connection.recv_stream(stream);
-        let (mut chunks, mut total) = (stream.read(true)?, 0);
+        let (mut chunks, mut total) = (stream.read(false)?, 0);
         while let Ok(Some(chunk)) = chunks.next(usize::MAX) {
             total += chunk.bytes.len() as u64;
         }
