@@ -1,97 +1,56 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Joins the scheduler, the shaper and the tins to the kernel's packets. The qdiscs `confucius` and
-//! `cake` are this, each behind its own options and statistics.
+//! Joins the scheduler to the kernel's packets. The qdiscs `confucius` and `cake` are this, each
+//! behind its own options and statistics.
 
 use crate::qdisc::bindings::{self as uapi, tc_confucius_flow_stats};
-use crate::qdisc::{self, ClassView, Error, KernelMemory, Ledger, Next, Owned, Skb};
-use crate::sched::confucius::tins::{self, Diffserv, Sums};
-use crate::sched::confucius::{self, Config, Shaped};
+use crate::qdisc::{self, ClassView, Error, KernelMemory, Ledger, Next, Owned, Room, Skb};
+use crate::sched::confucius::{self, Key, Link, Tables};
 use crate::sched::flowkey::Hasher;
-use crate::sched::packet::{DropReason, Held, Packet, Queue};
-use crate::sched::shaper::Shaper;
+use crate::sched::packet::{DropReason, Packet, Queue};
 use crate::settings::{Isolation, Settings};
 
-pub(crate) type Scheduler = confucius::Scheduler<Skb, KernelMemory>;
-pub(crate) type Tins = tins::Tins<Owned<Scheduler>>;
-
-/// With `METERED`, it always has the layer of tins, for the statistics that are kept there.
-pub(crate) struct Engine<const METERED: bool> {
-    queue: Shaped<Owned<Scheduler>>,
-    tins: Option<Owned<Tins>>,
-    settings: Settings,
-    /// What tins that are gone had counted.
-    past: Sums,
-}
+pub(crate) type Report<'a> = confucius::Report<'a, Skb, KernelMemory>;
 
 /// What a change needs to have allocated; and after it, what is to be freed.
-#[derive(Default)]
-pub(crate) struct Spare {
-    scheduler: Option<Owned<Scheduler>>,
-    tins: Option<Owned<Tins>>,
-}
+pub(crate) type Spare = Option<Owned<Tables<Skb, KernelMemory>>>;
 
-fn new_hasher() -> Hasher {
-    Hasher([(); 10].map(|()| qdisc::random()))
-}
-
-#[inline(never)]
-fn new_scheduler(config: Config, memory: &KernelMemory) -> Result<Owned<Scheduler>, Error> {
-    let room = crate::qdisc::Room::new(memory)?;
-    Scheduler::new_at(config, new_hasher(), memory, |new| room.fill(new)).ok_or(Error::NO_MEMORY)
-}
-
-#[inline(never)]
-fn new_tins(
-    diffserv: Diffserv,
-    config: Config,
-    memory: &KernelMemory,
-) -> Result<Owned<Tins>, Error> {
-    let mut tins = qdisc::Room::new(memory)?.fill(Tins::default());
-    tins.fill(diffserv, || new_scheduler(config, memory))?;
-    Ok(tins)
+pub(crate) struct Engine {
+    link: Owned<Link<Skb, KernelMemory>>,
+    settings: Settings,
+    has_logged_repair: bool,
 }
 
 fn discard<'a, 'b>(ledger: &'a mut Ledger<'b>) -> impl FnMut(Skb, DropReason) + use<'a, 'b> {
     move |skb, reason| ledger.drop(skb, reason)
 }
 
-impl<const METERED: bool> Engine<METERED> {
-    fn needs_tins(settings: &Settings) -> bool {
-        METERED || settings.tins.need_tins()
-    }
-
-    #[inline(always)]
+impl Engine {
+    #[inline(never)]
     pub(crate) fn new(settings: &Settings, memory: &KernelMemory) -> Result<Self, Error> {
-        let (now, config, link) = (
+        let (room, hasher) = (
+            Room::new(memory)?,
+            Hasher([(); 10].map(|()| qdisc::random())),
+        );
+        let link = Link::new(
             qdisc::now(),
             settings.for_scheduler(),
-            settings.shaped_link(),
+            hasher,
+            memory,
+            |link| room.fill(link),
         );
-        let mut queue = Shaped {
-            scheduler: new_scheduler(config, memory)?,
-            shaper: Shaper::default(),
-        };
-        queue.shaper.set_link(now, link);
-        let mut tins = None;
-        if Self::needs_tins(settings) {
-            let tins = tins.insert(new_tins(settings.tins.diffserv, config, memory)?);
-            tins.start(&queue, now, settings.tins);
-        }
         Ok(Self {
-            queue,
-            tins,
+            link: link.ok_or(Error::NO_MEMORY)?,
             settings: *settings,
-            past: Sums::default(),
+            has_logged_repair: false,
         })
     }
 
     pub(crate) fn settings(&self) -> Settings {
-        let mut settings = self.settings;
+        let (mut settings, rate) = (self.settings, self.link.config().line.rate);
         // An estimate has replaced the rate that was set.
-        let rate = self.queue.shaper.link().rate;
-        if rate != settings.shaped_link().rate {
-            settings.link.rate = rate;
+        if rate != settings.for_scheduler().line.rate {
+            settings.config.line.rate = rate;
         }
         settings
     }
@@ -101,46 +60,16 @@ impl<const METERED: bool> Engine<METERED> {
         new: &Settings,
         memory: &KernelMemory,
     ) -> Result<Spare, Error> {
-        // The new schedulers take over under the old limits, and `change` then applies the new.
-        let config = Config {
-            buckets: new.config.buckets,
-            ..old.for_scheduler()
-        };
-        let resized = config.buckets != old.config.buckets;
-        let has_tins = Self::needs_tins(old) && old.tins.diffserv == new.tins.diffserv && !resized;
-        let mut spare = Spare::default();
-        if resized {
-            spare.scheduler = Some(new_scheduler(config, memory)?);
+        let (old, new) = (&old.config, &new.config);
+        if (old.buckets, old.diffserv) == (new.buckets, new.diffserv) {
+            return Ok(None);
         }
-        if Self::needs_tins(new) && !has_tins {
-            spare.tins = Some(new_tins(new.tins.diffserv, config, memory)?);
-        }
-        Ok(spare)
+        Owned::new(Tables::new(new, memory).ok_or(Error::NO_MEMORY)?, memory).map(Some)
     }
 
     pub(crate) fn change(&mut self, new: &Settings, spare: &mut Spare, ledger: &mut Ledger<'_>) {
-        let (now, queue, discard) = (qdisc::now(), &mut self.queue, &mut discard(ledger));
-        if let Some(resized) = &mut spare.scheduler {
-            resized.take_over(now, &mut queue.scheduler);
-            core::mem::swap(resized, &mut queue.scheduler);
-        }
-        let old_link = *queue.shaper.link();
-        queue.configure(now, new.for_scheduler(), new.shaped_link(), discard);
-        if spare.tins.is_some() || !Self::needs_tins(new) {
-            if let Some(old) = &mut self.tins {
-                old.hand_over(
-                    queue,
-                    now,
-                    spare.tins.as_deref_mut(),
-                    &mut self.past,
-                    discard,
-                );
-            }
-            core::mem::swap(&mut spare.tins, &mut self.tins);
-        }
-        if let Some(tins) = &mut self.tins {
-            tins.configure(queue, now, (new.tins, &old_link), discard);
-        }
+        let (config, tables) = (new.for_scheduler(), spare.as_deref_mut());
+        (self.link).configure(qdisc::now(), config, tables, &mut discard(ledger));
         self.settings = *new;
     }
 
@@ -148,14 +77,14 @@ impl<const METERED: bool> Engine<METERED> {
     #[inline(always)]
     fn hash(&self, skb: &Skb) -> u32 {
         match (self.settings.isolation, skb.flow()) {
-            (Isolation::Flows(_), 0) => skb.flow_hash(self.queue.scheduler.hasher()),
+            (Isolation::Flows(_), 0) => skb.flow_hash(self.link.hasher()),
             _ => self.hash_by_hosts_or_filter(skb),
         }
     }
 
     #[inline(never)]
     fn hash_by_hosts_or_filter(&self, skb: &Skb) -> u32 {
-        let hasher = self.queue.scheduler.hasher();
+        let hasher = self.link.hasher();
         let (by_src, by_dst) = match self.settings.isolation {
             Isolation::FlowBlind => return 1,
             Isolation::Flows(_) => (false, false),
@@ -177,118 +106,87 @@ impl<const METERED: bool> Engine<METERED> {
     }
 
     #[inline(always)]
-    fn should_split(&self, skb: &Skb, ledger: &Ledger<'_>) -> bool {
-        // Without a shaper, the throughput is all that is known of the link. It errs on the low side.
-        let rate = || match self.queue.shaper.link().rate {
-            0 => self.queue.scheduler.throughput(),
-            rate => rate,
-        };
-        skb.is_aggregate() && self.settings.split_gso && ledger.should_split(skb, rate())
-    }
-
-    #[inline(always)]
-    pub(crate) fn enqueue(&mut self, mut skb: Skb, ledger: &mut Ledger<'_>) -> bool {
-        let now = qdisc::now();
-        let hash = self.hash(&skb);
-        if self.should_split(&skb, ledger) {
-            return self.enqueue_segments(now, hash, skb, ledger);
+    pub(crate) fn enqueue(&mut self, skb: Skb, ledger: &mut Ledger<'_>) -> bool {
+        let (now, key) = (
+            qdisc::now(),
+            self.link.key(self.hash(&skb), || ledger.labels(&skb)),
+        );
+        if skb.is_aggregate()
+            && self.settings.split_gso
+            && ledger.should_split(&skb, self.link.rate())
+        {
+            return self.enqueue_segments(now, key, skb, ledger);
         }
-        if METERED || self.tins.is_some() {
-            return self.enqueue_out_of_line(now, hash, skb, ledger);
-        }
-        if self.settings.wash {
-            skb.clear_dscp();
-        }
-        self.queue.enqueue(now, hash, skb, discard(ledger))
+        self.enqueue_packet(now, key, skb, ledger)
     }
 
     /// Kept apart, because its loop would cost every other packet registers.
     #[inline(never)]
-    fn enqueue_segments(&mut self, now: u64, hash: u32, skb: Skb, ledger: &mut Ledger<'_>) -> bool {
+    fn enqueue_segments(&mut self, now: u64, key: Key, skb: Skb, ledger: &mut Ledger<'_>) -> bool {
         let Some(mut segments) = ledger.split(skb) else {
             return true;
         };
         let mut lost = false;
         while let Some(skb) = segments.pop() {
-            lost |= self.enqueue_out_of_line(now, hash, skb, ledger);
+            lost |= self.enqueue_packet(now, key, skb, ledger);
         }
         lost
     }
 
-    #[inline(never)]
-    fn enqueue_out_of_line(
+    #[inline(always)]
+    fn enqueue_packet(
         &mut self,
         now: u64,
-        hash: u32,
+        key: Key,
         mut skb: Skb,
         ledger: &mut Ledger<'_>,
     ) -> bool {
-        let tin = (self.tins.as_ref()).map_or(0, |tins| tins.choose(ledger.labels(&skb)));
         if self.settings.wash {
             skb.clear_dscp();
         }
-        let discard = &mut discard(ledger);
-        match &mut self.tins {
-            Some(tins) => tins.enqueue(&mut self.queue, now, (tin, hash), skb, discard),
-            None => self.queue.enqueue(now, hash, skb, discard),
-        }
+        self.link.enqueue(now, key, skb, &mut discard(ledger))
     }
 
     #[inline(always)]
     pub(crate) fn dequeue(&mut self, ledger: &mut Ledger<'_>) -> Next {
-        let now = qdisc::now();
-        let next = match &mut self.tins {
-            Some(tins) => dequeue_from(tins, &mut self.queue, now, ledger),
-            None if METERED => return Next::Empty,
-            None => self.queue.dequeue(now, discard(ledger)),
-        };
+        let next = (self.link).dequeue(qdisc::now(), &ledger.siblings(), &mut discard(ledger));
         match next {
             confucius::Next::Packet(skb) => Next::Packet(skb),
-            confucius::Next::Wait(until) => Next::Wait(until),
+            confucius::Next::Empty => Next::Empty,
+            confucius::Next::Wait(until) => {
+                if self.link.repairs() > 0 && !core::mem::replace(&mut self.has_logged_repair, true)
+                {
+                    ledger.log_repair();
+                }
+                Next::Wait(until)
+            }
         }
     }
 
     pub(crate) fn reset(&mut self, ledger: &mut Ledger<'_>) {
-        let mut discard = |skb| ledger.discard(skb);
-        match &mut self.tins {
-            Some(tins) => tins.purge(&mut self.queue, discard),
-            None => self.queue.scheduler.purge(&mut discard),
-        }
+        self.link.purge(|skb| ledger.discard(skb));
     }
 
-    /// The layer of tins, if it is there.
-    pub(crate) fn tins(&self) -> Option<&Tins> {
-        self.tins.as_deref()
-    }
-
-    /// What tins that are gone had counted.
-    #[allow(dead_code)] // cake has no statistics for the qdisc as a whole.
-    pub(crate) fn past(&self) -> &Sums {
-        &self.past
-    }
-
-    /// A tin's scheduler.
-    pub(crate) fn scheduler(&mut self, tin: usize) -> &mut Scheduler {
-        match &mut self.tins {
-            Some(tins) => tins.scheduler_mut(&mut self.queue.scheduler, tin),
-            None => &mut self.queue.scheduler,
-        }
+    pub(crate) fn report(&mut self) -> Report<'_> {
+        self.link.report(qdisc::now())
     }
 
     /// The bound on the indices of `flow`.
     pub(crate) fn flows(&self) -> u32 {
-        self.settings.flows()
+        self.settings.config.buckets
     }
 
-    /// The flow at `index`, if one lives there. Each tin's follow those of the one before.
+    /// A bit for each of the 32 indices from `first` on at which a flow lives.
+    pub(crate) fn live_flows(&mut self, first: u32) -> u32 {
+        self.report().live_flows(first as usize)
+    }
+
+    /// The flow at `index`, if one lives there.
     pub(crate) fn flow(&mut self, index: u32) -> Option<ClassView<tc_confucius_flow_stats>> {
-        let (buckets, tins) = (
-            self.settings.config.buckets,
-            self.settings.tins.diffserv.tins(),
+        let (flow, tins) = (
+            self.report().flow(index as usize)?,
+            self.settings.config.diffserv.tins(),
         );
-        let tin = (index.checked_div(buckets)? as usize..tins).next()?;
-        let bucket = index.checked_rem(buckets)? as usize;
-        let flow = self.scheduler(tin).flow_stats(qdisc::now(), bucket)?;
         let ends = flow.endpoints.unwrap_or_default();
         let bytes = |address: [u32; 4]| {
             let mut bytes = [0; 16];
@@ -298,10 +196,10 @@ impl<const METERED: bool> Engine<METERED> {
             bytes
         };
         Some(ClassView {
-            held: Held {
-                packets: flow.packets,
-                bytes: flow.backlog,
-            },
+            held: flow.held,
+            sent_bytes: flow.sent_bytes,
+            sent_packets: flow.sent_packets,
+            drops: flow.drops,
             stats: tc_confucius_flow_stats {
                 type_: uapi::CONFUCIUS_XSTATS_FLOW,
                 queue: flow.class as u32,
@@ -317,19 +215,9 @@ impl<const METERED: bool> Engine<METERED> {
                 dport: ends.dport,
                 src: bytes(ends.src),
                 dst: bytes(ends.dst),
-                tin: if tins > 1 { tin as u32 + 1 } else { 0 },
+                tin: if tins > 1 { flow.tin as u32 + 1 } else { 0 },
                 reserved: 0,
             },
         })
     }
-}
-
-#[inline(never)]
-fn dequeue_from(
-    tins: &mut Tins,
-    queue: &mut Shaped<Owned<Scheduler>>,
-    now: u64,
-    ledger: &mut Ledger<'_>,
-) -> confucius::Next<Skb> {
-    tins.dequeue(queue, now, &ledger.siblings(), &mut discard(ledger))
 }

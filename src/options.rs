@@ -5,9 +5,7 @@
 use crate::qdisc::bindings::*;
 use crate::qdisc::{Attribute, Error, Rule, Site, Writer};
 use crate::sched::acks::AckFilter;
-use crate::sched::arith::saturate;
-use crate::sched::confucius::tins::Diffserv;
-use crate::sched::confucius::{Config, FlowMode};
+use crate::sched::confucius::{Diffserv, FlowMode};
 use crate::settings::{choice, number, Isolation, Settings};
 
 // In the order of their numbers in uapi.h.
@@ -29,12 +27,6 @@ const DIFFSERV: [Diffserv; 5] = [
     Diffserv::Precedence,
 ];
 const ACK_FILTER: [AckFilter; 3] = [AckFilter::Off, AckFilter::On, AckFilter::Aggressive];
-
-/// The most to which the default `memlimit` rises with the rate.
-const MOST_MEMORY: u32 = 64 << 20;
-
-/// The default `limit` rises too, by a packet for so many bytes.
-const MEMORY_PER_PACKET: u32 = 2048;
 
 #[rustfmt::skip]
 pub(crate) const POLICY: &[Rule] = &[
@@ -66,7 +58,7 @@ pub(crate) const POLICY: &[Rule] = &[
 ];
 
 pub(crate) fn parse(settings: &mut Settings, attribute: Attribute<'_>) -> Result<(), Error> {
-    let (config, tins) = (&mut settings.config, &mut settings.tins);
+    let config = &mut settings.config;
     let (value, flag) = (attribute.u32(), attribute.flag());
     match attribute.kind {
         TCA_CONFUCIUS_LAMBDA => config.lambda = value,
@@ -85,31 +77,26 @@ pub(crate) fn parse(settings: &mut Settings, attribute: Attribute<'_>) -> Result
         TCA_CONFUCIUS_NAT => config.nat = flag,
         TCA_CONFUCIUS_SPLIT_GSO => settings.split_gso = flag,
         TCA_CONFUCIUS_WASH => settings.wash = flag,
-        TCA_CONFUCIUS_DIFFSERV => tins.diffserv = choice(&DIFFSERV, value)?,
-        TCA_CONFUCIUS_FWMARK => tins.fwmark = value,
-        TCA_CONFUCIUS_ACK_FILTER => tins.ack_filter = choice(&ACK_FILTER, value)?,
-        TCA_CONFUCIUS_AUTORATE => tins.autorate = flag,
+        TCA_CONFUCIUS_DIFFSERV => config.diffserv = choice(&DIFFSERV, value)?,
+        TCA_CONFUCIUS_FWMARK => config.fwmark = value,
+        TCA_CONFUCIUS_ACK_FILTER => config.ack_filter = choice(&ACK_FILTER, value)?,
+        TCA_CONFUCIUS_AUTORATE => config.autorate = flag,
         kind => {
-            tins.autorate &= kind != TCA_CONFUCIUS_BANDWIDTH;
-            crate::link::parse(&mut settings.link, attribute)?;
+            config.autorate &= kind != TCA_CONFUCIUS_BANDWIDTH;
+            crate::line::parse(&mut config.line, attribute)?;
         }
     }
     Ok(())
 }
 
-/// On a fast link, the default limits grow to hold one round trip.
 pub(crate) fn complete(settings: &mut Settings, site: &Site) {
-    let least = Config::default();
-    let memlimit = saturate(settings.bytes_in_flight())
-        .min(MOST_MEMORY)
-        .max(least.memlimit);
-    let limit = (memlimit / MEMORY_PER_PACKET).max(least.limit);
+    let (limit, memlimit) = settings.for_scheduler().default_limits();
     settings.complete(site, limit, memlimit);
 }
 
 pub(crate) fn dump(settings: &Settings, writer: &mut Writer) {
-    let (config, tins) = (&settings.config, &settings.tins);
-    crate::link::dump(&settings.link, writer);
+    let config = &settings.config;
+    crate::line::dump(&config.line, writer);
     for (kind, value) in [
         (TCA_CONFUCIUS_LAMBDA, config.lambda),
         (TCA_CONFUCIUS_INTERVAL, config.interval_us),
@@ -130,13 +117,13 @@ pub(crate) fn dump(settings: &Settings, writer: &mut Writer) {
         (TCA_CONFUCIUS_RESERVE, config.reserve),
         (TCA_CONFUCIUS_L4S, config.l4s.into()),
         (TCA_CONFUCIUS_CE_THRESHOLD, config.ce_threshold_us),
-        (TCA_CONFUCIUS_DIFFSERV, number(&DIFFSERV, tins.diffserv)),
-        (TCA_CONFUCIUS_FWMARK, tins.fwmark),
+        (TCA_CONFUCIUS_DIFFSERV, number(&DIFFSERV, config.diffserv)),
+        (TCA_CONFUCIUS_FWMARK, config.fwmark),
         (
             TCA_CONFUCIUS_ACK_FILTER,
-            number(&ACK_FILTER, tins.ack_filter),
+            number(&ACK_FILTER, config.ack_filter),
         ),
-        (TCA_CONFUCIUS_AUTORATE, tins.autorate.into()),
+        (TCA_CONFUCIUS_AUTORATE, config.autorate.into()),
     ] {
         writer.put(kind, &value);
     }

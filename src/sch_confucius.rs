@@ -5,7 +5,7 @@
 #![deny(unsafe_code)]
 
 mod engine;
-mod link;
+mod line;
 mod options;
 #[allow(dead_code, unsafe_code)] // Every module has all of the wrapper, and uses a part.
 mod qdisc;
@@ -31,7 +31,7 @@ qdisc::qdisc_module! {
 }
 
 struct Confucius {
-    engine: Engine<false>,
+    engine: Engine,
 }
 
 #[vtable]
@@ -39,7 +39,7 @@ impl Qdisc for Confucius {
     const NAME: &'static str = "confucius";
     const MULTIQUEUE_NAME: &'static str = "confucius_mq";
     const TAKES_FILTERS: bool = true;
-    const POLICY: &'static [&'static [Rule]] = &[options::POLICY, link::POLICY, link::QUEUE_POLICY];
+    const POLICY: &'static [&'static [Rule]] = &[options::POLICY, line::POLICY, line::QUEUE_POLICY];
 
     type Settings = Settings;
     type Spare = Spare;
@@ -73,7 +73,7 @@ impl Qdisc for Confucius {
     }
 
     fn prepare(old: &Settings, new: &Settings, memory: &KernelMemory) -> Result<Spare, Error> {
-        Engine::<false>::prepare(old, new, memory)
+        Engine::prepare(old, new, memory)
     }
 
     fn change(&mut self, settings: &Settings, spare: &mut Spare, ledger: &mut Ledger<'_>) {
@@ -95,11 +95,15 @@ impl Qdisc for Confucius {
     }
 
     fn stats(&mut self) -> tc_confucius_qdisc_stats {
-        stats::of(&mut self.engine)
+        stats::of(&self.engine.report())
     }
 
     fn classes(&self) -> u32 {
         self.engine.flows()
+    }
+
+    fn live_classes(&mut self, first: u32) -> u32 {
+        self.engine.live_flows(first)
     }
 
     fn class(&mut self, index: u32) -> Option<ClassView<tc_confucius_flow_stats>> {

@@ -5,7 +5,7 @@
 #![deny(unsafe_code)]
 
 mod csaqm;
-mod link;
+mod line;
 #[allow(dead_code, unsafe_code)] // Every module has all of the wrapper, and uses a part.
 mod qdisc;
 #[allow(dead_code, unreachable_pub, unused_imports)] // Likewise; and Cargo exports it.

@@ -2,54 +2,48 @@
 
 //! The confucius qdisc's statistics, as netlink carries them.
 
-use crate::engine::Engine;
-use crate::qdisc::{self, bindings::*};
+use crate::engine::Report;
+use crate::qdisc::bindings::*;
 
 /// The sums over all tins, and a few figures for each.
-pub(crate) fn of(engine: &mut Engine<false>) -> tc_confucius_qdisc_stats {
-    let (now, settings) = (qdisc::now(), engine.settings());
-    let (diffserv, rate) = (settings.tins.diffserv, settings.shaped_link().rate);
-    let mut sums = *engine.past();
-    let mut tins = [tc_confucius_tin_stats::default(); CONFUCIUS_TINS as usize];
-    for (index, tin) in tins.iter_mut().enumerate().take(diffserv.tins()) {
-        let stats = engine.scheduler(index).stats(now);
-        let meter = engine
-            .tins()
-            .map(|tins| *tins.meter(index))
-            .unwrap_or_default();
-        sums.add(&stats, &meter);
-        let all = stats.all_classes();
-        *tin = tc_confucius_tin_stats {
-            threshold: diffserv.threshold(index, rate),
-            sent_bytes: all.sent_bytes,
-            backlog: all.backlog,
-            delay_us: all.delay_us,
-            drops: all.drops,
-            marks: all.marks,
-            ack_drops: meter.ack_drops,
-            protected_flows: stats.protected_flows,
+pub(crate) fn of(report: &Report<'_>) -> tc_confucius_qdisc_stats {
+    let (mut tins, mut tin_count) = (
+        [tc_confucius_tin_stats::default(); CONFUCIUS_TINS as usize],
+        0,
+    );
+    for (out, tin) in tins.iter_mut().zip((0..).map_while(|tin| report.tin(tin))) {
+        *out = tc_confucius_tin_stats {
+            threshold: tin.threshold,
+            sent_bytes: tin.traffic.sent_bytes,
+            backlog: tin.traffic.backlog,
+            delay_us: tin.traffic.delay_us,
+            drops: tin.traffic.drops,
+            marks: tin.traffic.marks,
+            ack_drops: tin.ack_drops,
+            protected_flows: tin.protected_flows,
         };
+        tin_count += 1;
     }
-    let sum = &sums.stats;
-    let (counters, guard) = (&sum.counters, &sum.guard);
+    let sum = report.stats();
+    let (counters, moves, guard) = (&sum.counters, &sum.moves, &sum.guard);
     tc_confucius_qdisc_stats {
         type_: CONFUCIUS_XSTATS_QDISC,
         memory_used: sum.memory_used,
         classes: sum.classes.map(|class| tc_confucius_class_stats {
-            sent_bytes: class.sent_bytes,
+            sent_bytes: class.traffic.sent_bytes,
             flows: class.flows,
             weight: class.weight,
-            backlog: class.backlog,
-            delay_us: class.delay_us,
-            drops: class.drops,
-            marks: class.marks,
+            backlog: class.traffic.backlog,
+            delay_us: class.traffic.delay_us,
+            drops: class.traffic.drops,
+            marks: class.traffic.marks,
         }),
-        new_flows: counters.new_flows,
-        graduations: counters.graduations,
-        promotions: counters.promotions,
-        demotions: counters.demotions,
-        queue_moves: counters.queue_moves,
-        collisions: counters.collisions,
+        new_flows: moves.new_flows,
+        graduations: moves.graduations,
+        promotions: moves.promotions,
+        demotions: moves.demotions,
+        queue_moves: moves.queue_moves,
+        collisions: sum.collisions,
         overlimit_drops: counters.overlimit_drops,
         aqm_drops: counters.aqm_drops,
         ecn_marks: counters.ecn_marks,
@@ -62,11 +56,10 @@ pub(crate) fn of(engine: &mut Engine<false>) -> tc_confucius_qdisc_stats {
         held_handshakes: guard.held_handshakes,
         l4s_marks: counters.l4s_marks,
         backlogged_flows: sum.backlogged_flows,
-        ack_drops: sums.ack_drops,
-        tin_count: match diffserv.tins() {
-            1 => 0,
-            count => count as u32,
-        },
+        ack_drops: sum.ack_drops,
+        tin_count: if tin_count > 1 { tin_count } else { 0 },
         tins,
+        repairs: counters.repairs,
+        reserved: 0,
     }
 }

@@ -284,6 +284,8 @@ static void print_qdisc_stats(const struct rtattr *xstats)
 	stat_count("backlogged_flows", stats.backlogged_flows);
 	if (is_json_context() || stats.ack_drops)
 		stat_count("ack_drops", stats.ack_drops);
+	if (is_json_context() || stats.repairs)
+		stat_count("repairs", stats.repairs);
 
 	open_json_array(PRINT_JSON, "classes");
 	for (__u32 class = 0; class < CONFUCIUS_CLASSES; class++)

@@ -14,7 +14,7 @@ use crate::qdisc::{
 use options::Options;
 
 pub(crate) struct Cake {
-    engine: Engine<true>,
+    engine: Engine,
     target_us: u32,
 }
 
@@ -60,7 +60,7 @@ impl Qdisc for Cake {
     }
 
     fn prepare(old: &Options, new: &Options, memory: &KernelMemory) -> Result<Spare, Error> {
-        Engine::<true>::prepare(&old.settings, &new.settings, memory)
+        Engine::prepare(&old.settings, &new.settings, memory)
     }
 
     fn change(&mut self, options: &Options, spare: &mut Spare, ledger: &mut Ledger<'_>) {
@@ -85,11 +85,16 @@ impl Qdisc for Cake {
     fn stats(&mut self) {}
 
     fn write_stats(&mut self, writer: &mut Writer) {
-        stats::write(&mut self.engine, writer);
+        let settings = self.engine.settings();
+        stats::write(&self.engine.report(), &settings.config, writer);
     }
 
     fn classes(&self) -> u32 {
         self.engine.flows()
+    }
+
+    fn live_classes(&mut self, first: u32) -> u32 {
+        self.engine.live_flows(first)
     }
 
     fn class(&mut self, index: u32) -> Option<ClassView<tc_confucius_flow_stats>> {

@@ -6,8 +6,7 @@ use crate::qdisc::bindings::*;
 use crate::qdisc::{Attribute, Error, Rule, Site, Writer};
 use crate::sched::acks::AckFilter;
 use crate::sched::arith::saturate;
-use crate::sched::confucius::tins::Diffserv;
-use crate::sched::confucius::FlowMode;
+use crate::sched::confucius::{Diffserv, FlowMode};
 use crate::sched::shaper::Framing;
 use crate::settings::{choice, number, Isolation, Settings};
 
@@ -66,7 +65,7 @@ pub(crate) struct Options {
 impl Default for Options {
     fn default() -> Self {
         let mut settings = Settings::default();
-        (settings.tins.diffserv, settings.tins.metered) = (Diffserv::Three, true);
+        (settings.config.diffserv, settings.config.metered) = (Diffserv::Three, true);
         Self::new(settings, 5000)
     }
 }
@@ -82,25 +81,27 @@ impl Options {
 
     pub(super) fn parse(&mut self, attribute: Attribute<'_>) -> Result<(), Error> {
         let (settings, value, flag) = (&mut self.settings, attribute.u32(), attribute.flag());
-        let (link, tins) = (&mut settings.link, &mut settings.tins);
+        let config = &mut settings.config;
         match attribute.kind {
-            CAKE_BASE_RATE64 => link.rate = attribute.u64(),
-            CAKE_DIFFSERV_MODE => tins.diffserv = choice(&DIFFSERV, value)?,
-            CAKE_ATM => link.framing = choice(&FRAMING, value)?,
+            CAKE_BASE_RATE64 => config.line.rate = attribute.u64(),
+            CAKE_DIFFSERV_MODE => config.diffserv = choice(&DIFFSERV, value)?,
+            CAKE_ATM => config.line.framing = choice(&FRAMING, value)?,
             CAKE_FLOW_MODE => settings.isolation = choice(&ISOLATION, value)?,
-            CAKE_OVERHEAD => (link.overhead, link.raw) = (attribute.i32(), self.said_raw),
-            CAKE_RAW => (link.raw, self.said_raw) = (true, true),
-            CAKE_RTT => settings.config.rtt_us = value.max(1),
+            CAKE_OVERHEAD => {
+                (config.line.overhead, config.line.raw) = (attribute.i32(), self.said_raw)
+            }
+            CAKE_RAW => (config.line.raw, self.said_raw) = (true, true),
+            CAKE_RTT => config.rtt_us = value.max(1),
             CAKE_TARGET => self.target_us = value.max(1),
-            CAKE_AUTORATE => tins.autorate = flag,
+            CAKE_AUTORATE => config.autorate = flag,
             CAKE_MEMORY => settings.memlimit = value,
-            CAKE_NAT => settings.config.nat = flag,
+            CAKE_NAT => config.nat = flag,
             CAKE_WASH => settings.wash = flag,
-            CAKE_MPU => link.mpu = value,
-            CAKE_INGRESS => link.ingress = flag,
-            CAKE_ACK_FILTER => tins.ack_filter = choice(&ACK_FILTER, value)?,
+            CAKE_MPU => config.line.mpu = value,
+            CAKE_INGRESS => config.line.ingress = flag,
+            CAKE_ACK_FILTER => config.ack_filter = choice(&ACK_FILTER, value)?,
             CAKE_SPLIT_GSO => settings.split_gso = flag,
-            CAKE_FWMARK => tins.fwmark = value,
+            CAKE_FWMARK => config.fwmark = value,
             _ => {}
         }
         Ok(())
@@ -109,9 +110,9 @@ impl Options {
     /// cake limits only memory.
     pub(super) fn complete(&mut self, site: &Site) {
         let settings = &mut self.settings;
-        let wanted = match settings.link.rate {
+        let wanted = match settings.config.line.rate {
             0 => u64::MAX,
-            _ => (4 * settings.bytes_in_flight()).max(LEAST_MEMORY),
+            _ => (4 * settings.for_scheduler().bytes_in_flight()).max(LEAST_MEMORY),
         };
         let memlimit = saturate(wanted.min(MOST_PACKETS * u64::from(site.mtu)));
         settings.complete(site, CONFUCIUS_LIMIT_MAX, memlimit);
@@ -119,27 +120,27 @@ impl Options {
 
     pub(super) fn dump(&self, writer: &mut Writer) {
         let settings = &self.settings;
-        let (link, tins) = (&settings.link, &settings.tins);
-        writer.put(CAKE_BASE_RATE64, &link.rate);
-        writer.put(CAKE_OVERHEAD, &link.overhead);
-        if link.raw {
+        let (config, line) = (&settings.config, &settings.config.line);
+        writer.put(CAKE_BASE_RATE64, &line.rate);
+        writer.put(CAKE_OVERHEAD, &line.overhead);
+        if line.raw {
             writer.put(CAKE_RAW, &0_u32);
         }
         for (kind, value) in [
-            (CAKE_DIFFSERV_MODE, number(&DIFFSERV, tins.diffserv)),
-            (CAKE_ATM, number(&FRAMING, link.framing)),
+            (CAKE_DIFFSERV_MODE, number(&DIFFSERV, config.diffserv)),
+            (CAKE_ATM, number(&FRAMING, line.framing)),
             (CAKE_FLOW_MODE, number(&ISOLATION, settings.isolation)),
             (CAKE_RTT, settings.config.rtt_us),
             (CAKE_TARGET, self.target_us),
-            (CAKE_AUTORATE, tins.autorate.into()),
+            (CAKE_AUTORATE, config.autorate.into()),
             (CAKE_MEMORY, settings.memlimit),
             (CAKE_NAT, settings.config.nat.into()),
             (CAKE_WASH, settings.wash.into()),
-            (CAKE_MPU, link.mpu),
-            (CAKE_INGRESS, link.ingress.into()),
-            (CAKE_ACK_FILTER, number(&ACK_FILTER, tins.ack_filter)),
+            (CAKE_MPU, line.mpu),
+            (CAKE_INGRESS, line.ingress.into()),
+            (CAKE_ACK_FILTER, number(&ACK_FILTER, config.ack_filter)),
             (CAKE_SPLIT_GSO, settings.split_gso.into()),
-            (CAKE_FWMARK, tins.fwmark),
+            (CAKE_FWMARK, config.fwmark),
         ] {
             writer.put(kind, &value);
         }

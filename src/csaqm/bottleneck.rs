@@ -10,7 +10,7 @@ use crate::qdisc::{
 use crate::sched::csaqm::field;
 use crate::sched::csaqm::queue::{Config, Csaqm};
 use crate::sched::packet::{DropReason, Packet};
-use crate::sched::shaper::{Link, Shaper};
+use crate::sched::shaper::{Line, Shaper};
 
 const BANDWIDTH: &core::ffi::CStr = c"bandwidth must be from 8Kbit to 400Gbit, or unlimited";
 
@@ -31,7 +31,7 @@ const POLICY: &[Rule] = &[
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Settings {
     config: Config,
-    link: Link,
+    line: Line,
     keep_aggregates: bool,
     wash: bool,
 }
@@ -45,7 +45,7 @@ pub(crate) struct Bottleneck {
 #[inline(never)]
 fn new_queue(settings: &Settings, memory: &KernelMemory) -> Option<Csaqm<Skb, KernelMemory>> {
     let mut queue = Csaqm::new_in(settings.config, qdisc::random(), memory)?;
-    queue.configure(settings.config, settings.link.rate, &mut drop);
+    queue.configure(settings.config, settings.line.rate, &mut drop);
     Some(queue)
 }
 
@@ -53,7 +53,7 @@ fn new_queue(settings: &Settings, memory: &KernelMemory) -> Option<Csaqm<Skb, Ke
 impl Qdisc for Bottleneck {
     const NAME: &'static str = "csaqm";
     const POLICY: &'static [&'static [Rule]] =
-        &[POLICY, crate::link::POLICY, crate::link::QUEUE_POLICY];
+        &[POLICY, crate::line::POLICY, crate::line::QUEUE_POLICY];
 
     type Settings = Settings;
     type Spare = ();
@@ -71,17 +71,17 @@ impl Qdisc for Bottleneck {
             TCA_CONFUCIUS_ECN => config.ecn = attribute.flag(),
             TCA_CONFUCIUS_WASH => settings.wash = attribute.flag(),
             TCA_CONFUCIUS_SPLIT_GSO => settings.keep_aggregates = !attribute.flag(),
-            _ => crate::link::parse(&mut settings.link, attribute)?,
+            _ => crate::line::parse(&mut settings.line, attribute)?,
         }
         Ok(())
     }
 
-    fn check(Settings { config, link, .. }: &Settings) -> Result<(), Error> {
+    fn check(Settings { config, line, .. }: &Settings) -> Result<(), Error> {
         if (1..config.threshold_us).contains(&config.max_delay_us) {
             Err(Error::invalid(c"maxdelay must not be below the threshold"))
-        } else if (1..CONFUCIUS_BANDWIDTH_MIN.into()).contains(&link.rate) {
+        } else if (1..CONFUCIUS_BANDWIDTH_MIN.into()).contains(&line.rate) {
             Err(Error::invalid(BANDWIDTH))
-        } else if link.ingress {
+        } else if line.ingress {
             Err(Error::invalid(c"csaqm has no ingress mode"))
         } else {
             Ok(())
@@ -89,7 +89,7 @@ impl Qdisc for Bottleneck {
     }
 
     fn dump(settings: &Settings, writer: &mut Writer) {
-        crate::link::dump(&settings.link, writer);
+        crate::line::dump(&settings.line, writer);
         let config = &settings.config;
         writer.put(TCA_CSAQM_THRESHOLD, &config.threshold_us);
         writer.put(TCA_CSAQM_MAX_DELAY, &config.max_delay_us);
@@ -106,7 +106,7 @@ impl Qdisc for Bottleneck {
 
     fn new(settings: &Settings, memory: &KernelMemory) -> impl Init<Self, Error> {
         let mut shaper = Shaper::default();
-        shaper.set_link(qdisc::now(), settings.link);
+        shaper.set_line(qdisc::now(), settings.line);
         try_init!(Self {
             queue: new_queue(settings, memory).ok_or(Error::NO_MEMORY)?,
             shaper: shaper,
@@ -120,10 +120,10 @@ impl Qdisc for Bottleneck {
 
     fn change(&mut self, settings: &Settings, (): &mut (), ledger: &mut Ledger<'_>) {
         self.settings = *settings;
-        self.shaper.set_link(qdisc::now(), settings.link);
+        self.shaper.set_line(qdisc::now(), settings.line);
         let mut drop = |skb| ledger.drop(skb, DropReason::Overlimit);
         self.queue
-            .configure(settings.config, settings.link.rate, &mut drop);
+            .configure(settings.config, settings.line.rate, &mut drop);
     }
 
     #[inline(always)]

@@ -478,9 +478,13 @@ unsafe extern "C" fn walk<Q: Qdisc>(sch: *mut Sch, walker: *mut qdisc_walker) {
     // SAFETY: The kernel holds RTNL, and the walker, which may sleep, runs outside the lock.
     unsafe {
         let classes = locked(sch, |qdisc: &mut Q| qdisc.classes()).unwrap_or(0);
+        let mut live = 0;
         for index in 0..classes.min(MAX_CLASSES) {
-            let live = locked(sch, |qdisc: &mut Q| qdisc.class(index).is_some()) == Some(true);
-            if bindings::rq_walk_visit(sch, walker, index + 1, live.into()) == 0 {
+            if index % u32::BITS == 0 {
+                live = locked(sch, |qdisc: &mut Q| qdisc.live_classes(index)).unwrap_or(0);
+            }
+            let is_live = (live >> (index % u32::BITS) & 1) as c_int;
+            if bindings::rq_walk_visit(sch, walker, index + 1, is_live) == 0 {
                 break;
             }
         }
@@ -498,7 +502,14 @@ unsafe extern "C" fn dump_class_stats<Q: Qdisc>(
         let Some(view) = locked(sch, |qdisc: &mut Q| qdisc.class(index)).flatten() else {
             return 0;
         };
-        match bindings::rq_class_queue_put(dump, view.held.packets, view.held.bytes) {
+        let counts = bindings::rq_class_counts {
+            sent_bytes: view.sent_bytes,
+            sent_packets: view.sent_packets,
+            drops: view.drops,
+            packets: view.held.packets,
+            bytes: view.held.bytes,
+        };
+        match bindings::rq_class_counts_put(dump, &counts) {
             0 if Q::HAS_WRITE_CLASS_STATS => {
                 write_stats(dump, |writer| Q::write_class_stats(&view.stats, writer))
             }

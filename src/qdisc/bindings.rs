@@ -54,6 +54,7 @@ pub const CAKE_STATS_MAX_NETLEN: u32 = 7;
 pub const CAKE_STATS_MIN_ADJLEN: u32 = 8;
 pub const CAKE_STATS_MAX_ADJLEN: u32 = 9;
 pub const CAKE_STATS_TIN_STATS: u32 = 10;
+pub const CAKE_STATS_ACTIVE_QUEUES: u32 = 17;
 pub const CAKE_TIN_SENT_PACKETS: u32 = 2;
 pub const CAKE_TIN_SENT_BYTES64: u32 = 3;
 pub const CAKE_TIN_DROPPED_PACKETS: u32 = 4;
@@ -87,7 +88,7 @@ pub const CSAQM_WINDOW_MIN: u32 = 1000;
 pub const CSAQM_WINDOW_MAX: u32 = 1000000;
 pub const CSAQM_BUCKETS_MIN: u32 = 8;
 pub const CSAQM_BUCKETS_MAX: u32 = 262144;
-pub const RQ_COMMON_WORDS: u32 = 5;
+pub const RQ_COMMON_WORDS: u32 = 6;
 pub const RQ_HEADER_BYTES: u32 = 44;
 pub const RQ_ATTRIBUTES: u32 = 64;
 pub type __u8 = ::core::ffi::c_uchar;
@@ -218,6 +219,8 @@ pub struct tc_confucius_qdisc_stats {
     pub ack_drops: __u32,
     pub tin_count: __u32,
     pub tins: [tc_confucius_tin_stats; 8usize],
+    pub repairs: __u32,
+    pub reserved: __u32,
 }
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
@@ -374,6 +377,15 @@ pub struct rq_layout {
     pub all_headers: __u32,
     pub gso_size: __u32,
 }
+#[repr(C)]
+#[derive(Default, Copy, Clone)]
+pub struct rq_class_counts {
+    pub sent_bytes: __u64,
+    pub sent_packets: __u32,
+    pub drops: __u32,
+    pub packets: __u32,
+    pub bytes: __u32,
+}
 pub const RQ_RULE_U32: _bindgen_ty_13 = 0;
 pub const RQ_RULE_S32: _bindgen_ty_13 = 1;
 pub const RQ_RULE_U64: _bindgen_ty_13 = 2;
@@ -498,6 +510,9 @@ extern "C" {
 }
 extern "C" {
     pub fn rq_kick(sch: *mut Qdisc);
+}
+extern "C" {
+    pub fn rq_log_repair(sch: *mut Qdisc);
 }
 extern "C" {
     pub fn rq_shrink(
@@ -686,10 +701,9 @@ extern "C" {
     ) -> ::core::ffi::c_int;
 }
 extern "C" {
-    pub fn rq_class_queue_put(
+    pub fn rq_class_counts_put(
         d: *mut gnet_dump,
-        packets: __u32,
-        bytes: __u32,
+        counts: *const rq_class_counts,
     ) -> ::core::ffi::c_int;
 }
 extern "C" {

@@ -87,6 +87,8 @@ definitions:
       - {name: ack-drops, type: u32, doc: ACKs that the filter dropped.}
       - {name: tin-count, type: u32, doc: 0 under besteffort.}
       - {name: tins, type: binary, len: 320, doc: "Eight tc-confucius-tin-stats, the least urgent first."}
+      - {name: repairs, type: u32, doc: Times that the scheduler found its own lists broken.}
+      - {name: reserved, type: u32}
 
   - name: tc-confucius-flow-stats
     type: struct

@@ -7,7 +7,7 @@
 
 use super::bindings::{self, sk_buff, Qdisc as Sch};
 use super::{Siblings, Skb, SkbQueue};
-use crate::sched::confucius::tins::Labels;
+use crate::sched::confucius::Labels;
 use crate::sched::packet::{DropReason, Held, Packet, Queue};
 use core::ffi::c_int;
 use core::marker::PhantomData;
@@ -124,6 +124,12 @@ impl<'a> Ledger<'a> {
     pub(crate) fn labels(&self, skb: &Skb) -> Labels {
         // SAFETY: By the invariants, the qdisc is valid.
         unsafe { skb.labels(self.sch) }
+    }
+
+    /// Says in the kernel's log that the qdisc has mended a fault of its own.
+    pub(crate) fn log_repair(&self) {
+        // SAFETY: By the invariants, the qdisc is valid.
+        unsafe { bindings::rq_log_repair(self.sch) }
     }
 
     /// Drops a packet, and tells the kernel why.

@@ -2,9 +2,9 @@
 
 //! A safe wrapper over the kernel's qdisc API.
 //!
-//! A qdisc implements [`Qdisc`] and is named in [`qdisc_module!`]. No mistake in it can corrupt the
-//! kernel. The wrapper takes the locks and counts the packets ([`Ledger`]), and only the methods
-//! that may sleep are able to allocate ([`KernelMemory`]). A qdisc that loses track of a packet is
+//! A qdisc implements [`Qdisc`] and is named in [`qdisc_module!`]. The wrapper takes the locks
+//! and counts the packets ([`Ledger`]), and lends its allocator only to the methods that may sleep
+//! ([`KernelMemory`]). It cannot stop a qdisc from calling the `kernel` crate's. A qdisc that loses track of a packet is
 //! retired: its state is dropped, the kernel's log says so, and a plain FIFO takes its place.
 
 mod adapter;
@@ -65,6 +65,10 @@ pub(crate) enum Next {
 pub(crate) struct ClassView<S> {
     /// What it holds.
     pub(crate) held: Held,
+    /// What it has sent and dropped.
+    pub(crate) sent_bytes: u64,
+    pub(crate) sent_packets: u32,
+    pub(crate) drops: u32,
     /// The qdisc's own figures.
     pub(crate) stats: S,
 }
@@ -141,6 +145,10 @@ pub(crate) trait Qdisc: Sized + Send + 'static {
     fn write_class_stats(_stats: &Self::ClassStats, _writer: &mut Writer) {}
     /// The bound on the indices of its classes, at most 65,535.
     fn classes(&self) -> u32 {
+        0
+    }
+    /// A bit for each of the 32 indices from `first` on at which a class lives.
+    fn live_classes(&mut self, _first: u32) -> u32 {
         0
     }
     /// The class at `index`, if one lives there. A qdisc without this method lists no classes.

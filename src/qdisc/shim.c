@@ -204,6 +204,12 @@ void rq_kick(struct Qdisc *sch)
 	qdisc_watchdog_schedule_ns(&private(sch)->watchdog, ktime_get_ns());
 }
 
+void rq_log_repair(struct Qdisc *sch)
+{
+	net_err_ratelimited("%s: qdisc %s %x: found its lists broken, and has rebuilt them\n",
+			    qdisc_dev(sch)->name, sch->ops->id, TC_H_MAJ(sch->handle) >> 16);
+}
+
 /* Returns the length after. */
 __u32 rq_shrink(struct Qdisc *sch, int packets, int bytes)
 {
@@ -355,11 +361,16 @@ int rq_stats_put(struct gnet_dump *d, const void *data, __u32 len)
 	return gnet_stats_copy_app(d, (void *)data, len);
 }
 
-int rq_class_queue_put(struct gnet_dump *d, __u32 packets, __u32 bytes)
+int rq_class_counts_put(struct gnet_dump *d, const struct rq_class_counts *counts)
 {
-	struct gnet_stats_queue queue = { .backlog = bytes };
+	struct gnet_stats_queue queue = { .backlog = counts->bytes, .drops = counts->drops };
+	struct gnet_stats_basic_sync sent;
 
-	return gnet_stats_copy_queue(d, NULL, &queue, packets);
+	gnet_stats_basic_sync_init(&sent);
+	u64_stats_set(&sent.bytes, counts->sent_bytes);
+	u64_stats_set(&sent.packets, counts->sent_packets);
+	return gnet_stats_copy_basic(d, NULL, &sent, false) ?:
+	       gnet_stats_copy_queue(d, NULL, &queue, counts->packets);
 }
 
 /* Returns whether to go on. A dead class counts too, so that a resumed dump finds its place. */

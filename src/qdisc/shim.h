@@ -46,7 +46,7 @@ struct rq_labels {
 };
 
 /* The words that the queues of a multi-queue root have in common. */
-#define RQ_COMMON_WORDS 5
+#define RQ_COMMON_WORDS 6
 
 /* Enough for an IPv6 header and two ports. */
 #define RQ_HEADER_BYTES 44
@@ -65,6 +65,15 @@ struct rq_layout {
 	__u32 link_header;
 	__u32 all_headers;	/* those that each segment repeats */
 	__u32 gso_size;		/* 0 unless the packet is an aggregate */
+};
+
+/* What every class has in `tc -s class`. */
+struct rq_class_counts {
+	__u64 sent_bytes;
+	__u32 sent_packets;
+	__u32 drops;
+	__u32 packets;
+	__u32 bytes;
 };
 
 /* Attributes are numbered below this. */
@@ -125,6 +134,7 @@ void rq_timer_init(struct Qdisc *sch);
 void rq_timer_cancel(struct Qdisc *sch);
 void rq_wait_until(struct Qdisc *sch, __u64 ns);
 void rq_kick(struct Qdisc *sch);
+void rq_log_repair(struct Qdisc *sch);
 __u32 rq_shrink(struct Qdisc *sch, int packets, int bytes);
 void rq_tell_parents(struct Qdisc *sch, int packets, int bytes);
 struct sk_buff *rq_sent(struct sk_buff *skb, struct Qdisc *sch);
@@ -181,7 +191,7 @@ int rq_option_put(struct sk_buff *skb, int type, const void *data, __u32 len);
 int rq_nest_end(struct sk_buff *skb, struct nlattr *nest, int failed);
 struct sk_buff *rq_stats_message(struct gnet_dump *d);
 int rq_stats_put(struct gnet_dump *d, const void *data, __u32 len);
-int rq_class_queue_put(struct gnet_dump *d, __u32 packets, __u32 bytes);
+int rq_class_counts_put(struct gnet_dump *d, const struct rq_class_counts *counts);
 int rq_walk_visit(struct Qdisc *sch, struct qdisc_walker *walker, __u32 class, int live);
 
 #endif

@@ -3,7 +3,7 @@
 //! A qdisc's surroundings: its device, and the qdiscs on that device's other queues.
 
 use super::bindings::{self, Qdisc as Sch};
-use crate::sched::confucius::tins::{Common, Word};
+use crate::sched::shaper::{Common, Word};
 use core::marker::PhantomData;
 
 /// Where a qdisc is.

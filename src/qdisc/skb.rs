@@ -3,7 +3,7 @@
 //! Packets, and queues of them.
 
 use super::bindings::{self, rq_endpoints, rq_layout, rq_skb, sk_buff, Qdisc as Sch};
-use crate::sched::confucius::tins::Labels;
+use crate::sched::confucius::Labels;
 use crate::sched::flowkey::{Endpoints, Hasher, TCP};
 use crate::sched::packet::{Note, Packet, Queue};
 use crate::sched::shaper::Segments;

@@ -184,6 +184,8 @@ struct tc_confucius_qdisc_stats {
 	__u32 ack_drops;	/* ACKs that the filter dropped */
 	__u32 tin_count;	/* 0 under besteffort */
 	struct tc_confucius_tin_stats tins[CONFUCIUS_TINS];	/* the least urgent first */
+	__u32 repairs;		/* times that the scheduler found its own lists broken */
+	__u32 reserved;
 };
 
 struct tc_confucius_flow_stats {

@@ -35,6 +35,7 @@
 #define CAKE_STATS_MIN_ADJLEN		8
 #define CAKE_STATS_MAX_ADJLEN		9
 #define CAKE_STATS_TIN_STATS		10	/* a nest for each tin, numbered from 1 */
+#define CAKE_STATS_ACTIVE_QUEUES	17
 
 /* A tin's. */
 #define CAKE_TIN_SENT_PACKETS		2

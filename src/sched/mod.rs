@@ -10,7 +10,6 @@
 
 pub mod acks;
 pub mod arith;
-pub mod autorate;
 pub mod confucius;
 pub mod csaqm;
 pub mod flowkey;

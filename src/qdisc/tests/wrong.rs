@@ -142,10 +142,17 @@ impl Qdisc for Wrong {
         }
     }
 
+    fn live_classes(&mut self, first: u32) -> u32 {
+        (first % 0x4000 == 0).into()
+    }
+
     fn class(&mut self, index: u32) -> Option<ClassView<()>> {
         let (packets, bytes) = (u32::MAX, index);
         (index % 0x4000 == 0).then_some(ClassView {
             held: Held { packets, bytes },
+            sent_bytes: u64::MAX,
+            sent_packets: u32::MAX,
+            drops: u32::MAX,
             stats: (),
         })
     }

@@ -2,7 +2,7 @@
 
 //! The slow beats of the scheduler.
 //!
-//! Nothing scans the flow table when a period ends. They only change a stamp, and each flow catches
+//! Nothing scans the flow table when a period ends. Only a count changes, and each flow catches
 //! up when it next sends, so periodic work is spread over the packets.
 
 use crate::sched::arith::saturate;
@@ -20,34 +20,10 @@ pub(super) fn smoothed(rate: u32, bytes: u32) -> u32 {
     rate - rate.div_ceil(SMOOTHING) + bytes / SMOOTHING
 }
 
-/// What the link did in an epoch.
-#[derive(Clone, Copy)]
-pub(super) struct Load {
-    pub bytes: u32,
-    /// Whether at some moment no flow waited.
-    pub ran_dry: bool,
-    /// Whether full packets of an unprotected flow had to queue or were held back, or other schedulers were busy.
-    pub was_contested: bool,
-}
-
-impl Load {
-    pub(super) const IDLE: Self = Self {
-        bytes: 0,
-        ran_dry: true,
-        was_contested: false,
-    };
-
-    pub(super) fn had_room(&self) -> bool {
-        self.ran_dry && !self.was_contested
-    }
-}
-
 pub(super) struct Clock {
     pub epoch: u32,
     /// The count of reclassifications.
-    pub round: u16,
-    /// Changes whenever either of them does.
-    pub stamp: u16,
+    pub round: u8,
     next_epoch_ns: u64,
     next_round_ns: u64,
 }
@@ -57,7 +33,6 @@ impl Clock {
         Self {
             epoch: FIRST_EPOCH,
             round: 0,
-            stamp: 0,
             next_epoch_ns: 0,
             next_round_ns: 0,
         }
@@ -76,7 +51,6 @@ impl Clock {
         let epochs = 1 + late / EPOCH_NS;
         self.next_epoch_ns = now_ns + u64::from(EPOCH_NS - late % EPOCH_NS);
         self.epoch = self.epoch.wrapping_add(epochs);
-        self.stamp = self.stamp.wrapping_add(1);
         epochs
     }
 
@@ -87,7 +61,6 @@ impl Clock {
         }
         self.next_round_ns = now_ns + u64::from(interval_us) * 1000;
         self.round = self.round.wrapping_add(1);
-        self.stamp = self.stamp.wrapping_add(1);
         true
     }
 

@@ -2,6 +2,11 @@
 
 //! The scheduler's settings.
 
+use super::diffserv::Diffserv;
+use crate::sched::acks::AckFilter;
+use crate::sched::arith::{div64, saturate};
+use crate::sched::shaper::Line;
+
 /// Whose flows are counted together when the link is shared out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FlowMode {
@@ -40,16 +45,26 @@ pub struct Config {
     pub nat: bool,
     /// The round trip that the AQM expects, in µs.
     pub rtt_us: u32,
-    /// Whether the real bottleneck lies before us.
-    pub ingress: bool,
-    /// The shaper's bytes per second, or 0 if there is none.
-    pub rate: u64,
+    /// What is shaped for.
+    pub line: Line,
     /// The percentage of the link that calls may keep.
     pub reserve: u32,
     /// Whether packets of scalable senders (L4S) are marked at a shallow threshold.
     pub l4s: bool,
     /// That threshold, in µs.
     pub ce_threshold_us: u32,
+    /// The tins.
+    pub diffserv: Diffserv,
+    /// The bits of the firewall's mark that name a tin, from 1.
+    pub fwmark: u32,
+    /// The ACK filter.
+    pub ack_filter: AckFilter,
+    /// Whether the shaper's rate follows that at which packets arrive.
+    pub autorate: bool,
+    /// Whether the device's other queues keep to the shaper's rate together with this one.
+    pub shared: bool,
+    /// Whether to keep the statistics that only cake has.
+    pub metered: bool,
 }
 
 impl Default for Config {
@@ -66,11 +81,36 @@ impl Default for Config {
             flow_mode: FlowMode::TripleIsolate,
             nat: false,
             rtt_us: 100_000,
-            ingress: false,
-            rate: 0,
+            line: Line::default(),
             reserve: 50,
             l4s: true,
             ce_threshold_us: 1000,
+            diffserv: Diffserv::BestEffort,
+            fwmark: 0,
+            ack_filter: AckFilter::Off,
+            autorate: false,
+            shared: false,
+            metered: false,
         }
+    }
+}
+
+impl Config {
+    /// The bytes that the link carries in the expected round trip, or in 4 s if that is less.
+    pub fn bytes_in_flight(&self) -> u64 {
+        const SECOND_US: u32 = 1_000_000;
+        let rtt_us = self.rtt_us.min(4 * SECOND_US);
+        div64(self.line.rate * u64::from(rtt_us), SECOND_US.into())
+    }
+
+    /// The default `limit` and `memlimit`. On a fast link they grow to hold one round trip.
+    pub fn default_limits(&self) -> (u32, u32) {
+        const MOST_MEMORY: u32 = 64 << 20;
+        const MEMORY_PER_PACKET: u32 = 2048;
+        let least = Self::default();
+        let memlimit = saturate(self.bytes_in_flight())
+            .min(MOST_MEMORY)
+            .max(least.memlimit);
+        ((memlimit / MEMORY_PER_PACKET).max(least.limit), memlimit)
     }
 }

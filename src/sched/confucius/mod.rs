@@ -1,53 +1,41 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The Confucius scheduler.
+//! The Confucius scheduler. [`Link`] is the only way in, and `link.rs` is the place to begin reading.
 //!
-//! Packets queue by flow (`flows`). Flows belong to classes, in which a burst of new flows takes
-//! the link over gradually (`classes`). Flows that behave like calls go first while they fit in a
-//! reserve (`guard`), and the others get an AQM (`aqm`). `intake` has a packet's way in, `scheduler`
-//! its way out, and `order` decides whose turn it is. The work for a packet is bounded: nothing scans
-//! the flows.
-
-/// The value in an `Option` that an invariant says is there, such as a flow at an index that the
-/// table gave. Tests and the debug kernel stop if it is not; a router gives up the one operation.
-macro_rules! invariant {
-    ($option:expr) => {
-        match $option {
-            Some(value) => value,
-            None => {
-                debug_assert!(false, "a broken invariant");
-                return Default::default();
-            }
-        }
-    };
-}
+//! ```text
+//!   link       enqueue and dequeue
+//!   flows      the table, and each flow's queue with what every part keeps on it
+//!   guard      finds calls and serves them first, within a reserve
+//!   tins       which DiffServ tin is next
+//!   fair       which of a tin's flows is next
+//!   classes    the paper: the weights of new flows, and the classes of old ones
+//!   aqm        tells senders to slow down
+//!   meters     statistics
+//! ```
+//!
+//! Each part owns its state, and knows nothing of those above it. The work for a packet is bounded:
+//! nothing scans the flows.
 
 mod aqm;
 mod classes;
 mod clock;
 mod config;
-mod crowd;
+mod diffserv;
+mod fair;
 mod flows;
 mod guard;
-mod intake;
-mod l4s;
-mod metering;
-mod neighbours;
-mod order;
-mod reconfigure;
-mod restraint;
-mod review;
-mod scheduler;
-mod shaped;
-mod stats;
-pub mod tins;
+mod key;
+mod link;
+mod lists;
+mod meters;
+mod report;
+mod tins;
 
-pub use classes::Class;
+pub use classes::{Class, Moves};
 pub use config::{Config, FlowMode};
-pub use guard::GuardCounters;
-pub use scheduler::Scheduler;
-pub use shaped::{Next, Shaped};
-pub use stats::{ClassStats, Counters, FlowStats, Reason, Stats};
-
-/// An index into the flow table.
-type FlowId = usize;
+pub use diffserv::{Diffserv, Labels, MAX_TINS};
+pub use guard::{GuardCounters, Reason};
+pub use key::Key;
+pub use link::{Link, Next, Tables};
+pub use meters::{CakeMeter, Counters, Lengths};
+pub use report::{ClassStats, FlowStats, Report, Stats, TinStats, Traffic};

@@ -62,7 +62,7 @@ pub fn build(bottleneck: &Bottleneck, rate: u64, seed: u64) -> Result<Box<dyn Qd
     let shapes = bottleneck.own_shaper && matches!(kind(&settings), "confucius" | "cake");
     let options = || -> Result<_> {
         let mut options = Options::parse(&settings).with_context(|| settings.clone())?;
-        options.link.rate = if shapes {
+        options.config.line.rate = if shapes {
             (rate / 8).clamp(MIN_RATE, MAX_RATE)
         } else {
             0

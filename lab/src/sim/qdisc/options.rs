@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use sched::acks::AckFilter;
-use sched::confucius::tins::{self, Diffserv};
-use sched::confucius::{Config, FlowMode};
-use sched::shaper::{Framing, Link};
+use sched::confucius::{Config, Diffserv, FlowMode};
+use sched::shaper::Framing;
 
 use crate::scenario::units::Time;
 
@@ -38,8 +37,6 @@ const LINKS: [(&str, i32, Option<Framing>, Option<u32>); 13] = [
 #[derive(Clone, Copy)]
 pub struct Options {
     pub config: Config,
-    pub link: Link,
-    pub tins: tins::Options,
     pub target: Duration,
     pub has_limit: bool,
     has_overhead: bool,
@@ -61,8 +58,6 @@ impl Options {
     pub fn parse(settings: &str) -> Result<Self> {
         let mut options = Self {
             config: Config::default(),
-            link: Link::default(),
-            tins: tins::Options::default(),
             target: Duration::from_millis(5),
             has_limit: false,
             has_overhead: false,
@@ -70,7 +65,7 @@ impl Options {
         let mut words = settings.split_whitespace();
         let kind = words.next().unwrap_or_default();
         if kind == "cake" {
-            options.tins.diffserv = Diffserv::Three;
+            options.config.diffserv = Diffserv::Three;
         }
         while let Some(word) = words.next() {
             if !options.switch(word) {
@@ -80,7 +75,7 @@ impl Options {
                 }
             }
         }
-        options.link.raw =
+        options.config.line.raw =
             !options.has_overhead || settings.split_whitespace().any(|it| it == "raw");
         Ok(options)
     }
@@ -91,10 +86,11 @@ impl Options {
 
     /// Gives whether it knows the word.
     fn switch(&mut self, word: &str) -> bool {
-        let (config, link, tins) = (&mut self.config, &mut self.link, &mut self.tins);
+        let config = &mut self.config;
+        let line = &mut config.line;
         if let Some(&(_, overhead, framing, mpu)) = LINKS.iter().find(|link| link.0 == word) {
-            (link.overhead, self.has_overhead) = (link.overhead + overhead, true);
-            (link.framing, link.mpu) = (framing.unwrap_or(link.framing), mpu.unwrap_or(link.mpu));
+            (line.overhead, self.has_overhead) = (line.overhead + overhead, true);
+            (line.framing, line.mpu) = (framing.unwrap_or(line.framing), mpu.unwrap_or(line.mpu));
             return true;
         }
         let on = !word.starts_with("no");
@@ -105,13 +101,13 @@ impl Options {
             "l4s" => config.l4s = on,
             "nat" => config.nat = on,
             _ => match word {
-                "ingress" | "egress" => link.ingress = word == "ingress",
-                "atm" => link.framing = Framing::Atm,
-                "ptm" => link.framing = Framing::Ptm,
-                "noatm" => link.framing = Framing::None,
-                "raw" => (link.overhead, link.framing) = (0, Framing::None),
+                "ingress" | "egress" => line.ingress = word == "ingress",
+                "atm" => line.framing = Framing::Atm,
+                "ptm" => line.framing = Framing::Ptm,
+                "noatm" => line.framing = Framing::None,
+                "raw" => (line.overhead, line.framing) = (0, Framing::None),
                 "conservative" => {
-                    (link.overhead, link.framing, self.has_overhead) = (48, Framing::Atm, true)
+                    (line.overhead, line.framing, self.has_overhead) = (48, Framing::Atm, true)
                 }
                 "datacentre" => config.rtt_us = 100,
                 "lan" => config.rtt_us = 1000,
@@ -121,14 +117,14 @@ impl Options {
                 "oceanic" => config.rtt_us = 300_000,
                 "satellite" => config.rtt_us = 1_000_000,
                 "interplanetary" => config.rtt_us = 1_000_000_000,
-                "besteffort" => tins.diffserv = Diffserv::BestEffort,
-                "diffserv3" => tins.diffserv = Diffserv::Three,
-                "diffserv4" | "diffserv" => tins.diffserv = Diffserv::Four,
-                "diffserv8" => tins.diffserv = Diffserv::Eight,
-                "precedence" => tins.diffserv = Diffserv::Precedence,
-                "no-ack-filter" => tins.ack_filter = AckFilter::Off,
-                "ack-filter" => tins.ack_filter = AckFilter::On,
-                "ack-filter-aggressive" => tins.ack_filter = AckFilter::Aggressive,
+                "besteffort" => config.diffserv = Diffserv::BestEffort,
+                "diffserv3" => config.diffserv = Diffserv::Three,
+                "diffserv4" | "diffserv" => config.diffserv = Diffserv::Four,
+                "diffserv8" => config.diffserv = Diffserv::Eight,
+                "precedence" => config.diffserv = Diffserv::Precedence,
+                "no-ack-filter" => config.ack_filter = AckFilter::Off,
+                "ack-filter" => config.ack_filter = AckFilter::On,
+                "ack-filter-aggressive" => config.ack_filter = AckFilter::Aggressive,
                 "flows" => config.flow_mode = FlowMode::Flows,
                 "dual-srchost" => config.flow_mode = FlowMode::DualSrcHost,
                 "dual-dsthost" => config.flow_mode = FlowMode::DualDstHost,
@@ -143,7 +139,8 @@ impl Options {
 
     /// Gives whether it knows the word. The ranges are the module's.
     fn set(&mut self, kind: &str, word: &str, value: &str) -> Result<bool> {
-        let (config, link) = (&mut self.config, &mut self.link);
+        let config = &mut self.config;
+        let line = &mut config.line;
         match (kind, word) {
             ("fq_codel", "target") => {
                 self.target = Duration::from_micros(micros(value, 1..=u32::MAX)?.into());
@@ -153,9 +150,9 @@ impl Options {
             }
             (_, "limit") => (config.limit, self.has_limit) = (number(value, 1..=1_000_000)?, true),
             (_, "overhead") => {
-                (link.overhead, self.has_overhead) = (number(value, -64..=256)?, true)
+                (line.overhead, self.has_overhead) = (number(value, -64..=256)?, true)
             }
-            (_, "mpu") => link.mpu = number(value, 0..=256)?,
+            (_, "mpu") => line.mpu = number(value, 0..=256)?,
             ("confucius", "interval") => config.interval_us = micros(value, 1000..=10_000_000)?,
             ("confucius", "ce_threshold") => config.ce_threshold_us = micros(value, 1..=1_000_000)?,
             ("confucius", "reserve") => config.reserve = number(value, 0..=90)?,

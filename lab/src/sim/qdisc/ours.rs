@@ -1,24 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The scheduler, the shaper and the tins of `src/sched/`, joined as `src/engine.rs` joins them.
+//! The scheduler of `src/sched/`, which is the one that the modules run.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use sched::confucius::tins::{Common, Labels, MAX_TINS, Tins, Word};
-use sched::confucius::{self, Config, Scheduler, Shaped};
+use sched::confucius::{self, Config, Labels, Link};
 use sched::packet::Memory;
-use sched::shaper::{MAX_RATE, MIN_RATE, Shaper};
+use sched::shaper::{Alone, MAX_RATE, MIN_RATE};
 
 use super::{Next, Options, Packet, Qdisc, Standing, flows};
 use crate::traffic::NEVER;
 
 /// A kernel's clock is never at zero.
 const UPTIME: Duration = Duration::from_secs(100);
-/// As in `src/options.rs`: the most to which the limits grow, and the memory for each packet.
-const MOST_MEMORY: u64 = 64 << 20;
-const MEMORY_PER_PACKET: u32 = 2048;
 
-#[derive(Default)]
 struct Heap;
 
 impl Memory for Heap {
@@ -29,149 +24,88 @@ impl Memory for Heap {
     }
 }
 
-/// A simulated device has one queue, so the tins never ask about others.
-struct Alone;
-
-impl Common for Alone {
-    fn get(&self, _: Word) -> u64 {
-        unreachable!()
-    }
-
-    fn replace(&self, _: Word, _: u64, _: u64) {
-        unreachable!()
-    }
-
-    fn add(&self, _: Word, _: u64) -> u64 {
-        unreachable!()
-    }
-}
-
-type Owned = Box<Scheduler<Packet, Heap>>;
-
 pub struct Confucius {
     options: Options,
-    queue: Shaped<Owned>,
-    tins: Option<Tins<Owned>>,
-    /// When a packet last came to each tin or left it. Told a later time, its scheduler would do its
-    /// periodic work.
-    active_ns: [Option<u64>; MAX_TINS],
+    link: Box<Link<Packet, Heap>>,
+    /// When a packet last came or left. Told a later time, the link would do its periodic work.
+    active_ns: u64,
 }
 
 fn ns(now: Duration) -> u64 {
     (UPTIME + now).as_nanos() as u64
 }
 
-/// The scheduler's settings. On a fast link, the default limits grow to hold one round trip.
 fn config(options: &Options) -> Config {
-    let Options { config, link, .. } = *options;
-    let in_flight = link.rate * u64::from(config.rtt_us.min(4_000_000)) / 1_000_000;
-    let memlimit = config.memlimit.max(in_flight.min(MOST_MEMORY) as u32);
-    let limit = match options.has_limit {
-        true => config.limit,
-        false => config.limit.max(memlimit / MEMORY_PER_PACKET),
-    };
-    Config {
-        ingress: link.ingress,
-        rate: link.rate,
-        memlimit,
-        limit,
-        ..config
+    let mut config = options.config;
+    let (limit, memlimit) = config.default_limits();
+    config.memlimit = memlimit;
+    if !options.has_limit {
+        config.limit = limit;
     }
+    config
 }
 
 impl Confucius {
     pub fn new(options: Options, seed: u64) -> Result<Self> {
-        let (mut random, now) = (fastrand::Rng::with_seed(seed), ns(Duration::ZERO));
-        let mut scheduler = || {
-            let scheduler = Scheduler::new(config(&options), flows::hasher(&mut random));
-            scheduler.map(Box::new).context("out of memory")
-        };
-        let mut queue = Shaped {
-            scheduler: scheduler()?,
-            shaper: Shaper::default(),
-        };
-        queue.shaper.set_link(now, options.link);
-        let mut tins = options.tins.need_tins().then(Tins::default);
-        if let Some(tins) = &mut tins {
-            tins.fill(options.tins.diffserv, scheduler)?;
-            tins.start(&queue, now, options.tins);
-        }
+        let (hasher, now) = (
+            flows::hasher(&mut fastrand::Rng::with_seed(seed)),
+            ns(Duration::ZERO),
+        );
+        let link = Link::new(now, config(&options), hasher, &Heap, Box::new);
         Ok(Self {
             options,
-            queue,
-            tins,
-            active_ns: [None; MAX_TINS],
+            link: link.context("out of memory")?,
+            active_ns: now,
         })
-    }
-
-    /// Notes that a packet comes or goes, and gives its tin.
-    fn touch(&mut self, now: Duration, packet: &Packet) -> usize {
-        let labels = Labels {
-            dscp: packet.dscp(),
-            ..Labels::default()
-        };
-        let tin = self.tins.as_ref().map_or(0, |tins| tins.choose(labels));
-        self.active_ns[tin] = Some(ns(now));
-        tin
     }
 }
 
 impl Qdisc for Confucius {
     fn enqueue(&mut self, now: Duration, packet: Packet, dropped: &mut Vec<Packet>) {
-        let tin = self.touch(now, &packet);
-        let hash = self.queue.scheduler.hasher().flow(&packet.key);
-        let drop = &mut |lost, _| dropped.push(lost);
-        match &mut self.tins {
-            Some(tins) => tins.enqueue(&mut self.queue, ns(now), (tin, hash), packet, drop),
-            None => self.queue.enqueue(ns(now), hash, packet, drop),
+        let labels = || Labels {
+            dscp: packet.dscp(),
+            ..Labels::default()
         };
+        let key = self.link.key(self.link.hasher().flow(&packet.key), labels);
+        self.active_ns = ns(now);
+        (self.link).enqueue(ns(now), key, packet, &mut |lost, _| dropped.push(lost));
     }
 
     fn dequeue(&mut self, now: Duration, dropped: &mut Vec<Packet>) -> Next {
-        let (queue, drop) = (&mut self.queue, &mut |lost, _| dropped.push(lost));
-        let next = match &mut self.tins {
-            Some(tins) if tins.packets() > 0 => tins.dequeue(queue, ns(now), &Alone, drop),
-            None if queue.scheduler.held().packets > 0 => queue.dequeue(ns(now), drop),
-            _ => return Next::Wait(NEVER),
-        };
-        match next {
+        match (self.link).dequeue(ns(now), &Alone, &mut |lost, _| dropped.push(lost)) {
             confucius::Next::Packet(packet) => {
-                self.touch(now, &packet);
+                self.active_ns = ns(now);
                 Next::Packet(packet)
             }
             confucius::Next::Wait(until) => {
+                assert_eq!(
+                    self.link.repairs(),
+                    0,
+                    "the scheduler found its lists broken"
+                );
                 Next::Wait(Duration::from_nanos(until).saturating_sub(UPTIME))
             }
+            confucius::Next::Empty => Next::Wait(NEVER),
         }
     }
 
     fn set_rate(&mut self, now: Duration, rate: u64, dropped: &mut Vec<Packet>) {
-        let (options, queue) = (&mut self.options, &mut self.queue);
-        let (old, drop) = (options.link, &mut |lost, _| dropped.push(lost));
-        options.link.rate = (rate / 8).clamp(MIN_RATE, MAX_RATE);
-        queue.configure(ns(now), config(options), options.link, drop);
-        if let Some(tins) = &mut self.tins {
-            tins.configure(queue, ns(now), (options.tins, &old), drop);
-        }
+        self.options.config.line.rate = (rate / 8).clamp(MIN_RATE, MAX_RATE);
+        let drop = &mut |lost, _| dropped.push(lost);
+        (self.link).configure(ns(now), config(&self.options), None, drop);
     }
 
     fn standings(&mut self) -> Vec<Standing> {
-        let mut standings = Vec::new();
-        for (tin, active_ns) in self.active_ns.into_iter().enumerate() {
-            let scheduler = match &mut self.tins {
-                Some(tins) => tins.scheduler_mut(&mut self.queue.scheduler, tin),
-                None => &mut self.queue.scheduler,
-            };
-            let buckets = 0..scheduler.config().buckets as usize;
-            standings.extend(buckets.filter_map(|id| {
-                let flow = scheduler.flow_stats(active_ns?, id)?;
-                Some(Standing {
-                    ends: flow.endpoints?,
-                    class: format!("{:?}/{:?}", flow.class, flow.reason).to_lowercase(),
-                    protected: flow.protected,
-                })
-            }));
-        }
-        standings
+        let buckets = 0..self.link.config().buckets as usize;
+        let report = self.link.report(self.active_ns);
+        let standing = |id| {
+            let flow = report.flow(id)?;
+            Some(Standing {
+                ends: flow.endpoints?,
+                class: format!("{:?}/{:?}", flow.class, flow.reason).to_lowercase(),
+                protected: flow.protected,
+            })
+        };
+        buckets.filter_map(standing).collect()
     }
 }

@@ -3,7 +3,7 @@
 
 use std::net::SocketAddrV4;
 
-use sched::shaper::{Framing, Link};
+use sched::shaper::{Framing, Line};
 
 use super::*;
 use crate::sim::packet::{Body, Route};
@@ -178,7 +178,7 @@ fn the_keywords_are_those_of_the_tc_plugin() {
         rows.map(|row| Vec::from_iter(row.split([' ', ',', '"', '}']).filter(|it| !it.is_empty())))
     };
     let links = rows(include_str!("../../../../tc-plugin/link.c")).map(|row| {
-        let link = parse(row[0]).link;
+        let link = parse(row[0]).config.line;
         let framing = format!("CONFUCIUS_FRAMING_{:?}", link.framing).to_uppercase();
         assert_eq!(framing, row[2].replace("KEEP", "CONFUCIUS_FRAMING_NONE"));
         assert_eq!((link.overhead, link.raw), (row[1].parse().unwrap(), false));
@@ -188,7 +188,7 @@ fn the_keywords_are_those_of_the_tc_plugin() {
         .filter(|row| row[1] == "TCA_CONFUCIUS_RTT" && row.len() == 3)
         .map(|row| assert_eq!(parse(row[0]).config.rtt_us.to_string(), row[2]));
     assert_eq!((links.count(), rtts.count()), (13, 8));
-    let link = parse("conservative ether-vlan").link;
+    let link = parse("conservative ether-vlan").config.line;
     assert_eq!((link.overhead, link.framing), (52, Framing::Atm));
-    assert_eq!(parse("pppoe-ptm raw").link, Link::default());
+    assert_eq!(parse("pppoe-ptm raw").config.line, Line::default());
 }

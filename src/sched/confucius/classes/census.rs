@@ -2,7 +2,7 @@
 
 //! How many flows each class has: those that hold packets, and those that did 100 to 200 ms ago.
 
-use super::Class;
+use super::class::Class;
 
 /// An empty flow counts for fewer epochs than this.
 pub const RESTING: u32 = 2;

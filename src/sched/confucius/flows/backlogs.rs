@@ -2,8 +2,9 @@
 
 //! Lists the flows that hold packets, and finds the fattest of them without scanning the table.
 
-use super::Flow;
-use crate::sched::confucius::{Config, FlowId};
+use super::flow::Flow;
+use crate::sched::confucius::config::Config;
+use crate::sched::confucius::key::FlowId;
 use crate::sched::packet::Memory;
 
 /// Flows examined in one search. With more than this waiting, the next search goes on from there.
@@ -63,13 +64,8 @@ impl<M: Memory> Backlogs<M> {
         self.len as u32
     }
 
-    /// How many others a flow among them competes with.
-    pub fn rivals(&self) -> Option<u32> {
-        (self.len as u32).checked_sub(1)
-    }
-
-    pub fn first(&self) -> Option<FlowId> {
-        self.ids.first().map(|&id| id.into())
+    pub fn clear(&mut self) {
+        self.len = 0;
     }
 
     /// Makes the next drop search anew.
@@ -87,18 +83,17 @@ impl<M: Memory> Backlogs<M> {
     }
 
     /// Removes the flow at `rank`, and gives that rank to the last.
-    #[inline(always)]
-    pub fn remove<Q>(&mut self, rank: u16, flows: &mut [Flow<Q>]) {
+    pub fn remove<Q>(&mut self, rank: u16, flows: &mut [Flow<Q>]) -> Option<()> {
         self.len -= 1;
         if usize::from(rank) != self.len {
-            let last = *invariant!(self.ids.get(self.len));
-            *invariant!(self.ids.get_mut(usize::from(rank))) = last;
-            invariant!(flows.get_mut(usize::from(last))).rank = rank;
+            let last = *self.ids.get(self.len)?;
+            *self.ids.get_mut(usize::from(rank))? = last;
+            flows.get_mut(usize::from(last))?.rank = rank;
         }
+        Some(())
     }
 
     /// Notes that a flow has grown.
-    #[inline(always)]
     pub fn grown<Q>(&mut self, id: FlowId, flow: &Flow<Q>) {
         if flow.held.bytes > self.record && !flow.guard.is_protected() {
             (self.fattest, self.record) = (id, flow.held.bytes);
@@ -106,7 +101,6 @@ impl<M: Memory> Backlogs<M> {
     }
 
     /// The flow that should lose a packet. `arriving` is the one that has just gained one, if any.
-    #[inline(always)]
     pub fn victim<Q>(
         &mut self,
         flows: &[Flow<Q>],

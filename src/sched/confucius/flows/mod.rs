@@ -1,214 +1,151 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One flow's queue, and what each part of the scheduler knows about it.
+//! The flows of all tins, and the books of the packets that they hold.
 
-pub(super) mod backlogs;
-pub(super) mod hosts;
-pub(super) mod table;
+mod activity;
+mod backlogs;
+mod flow;
+mod names;
+mod table;
 
-use super::aqm::{Codel, Phase};
-use super::classes::classify::Occupancy;
-use super::classes::lists::Mark;
-use super::classes::Class;
-use super::clock::{smoothed, Clock};
-use super::guard::{Expected, Pauses, Record};
-use super::l4s::Scalable;
-use crate::sched::flowkey::Endpoints;
-use crate::sched::packet::{Held, Packet, Queue};
-use crate::sched::time::{Ticks, Time};
-use hosts::Share;
+pub use flow::{Flow, FORGET};
+pub use table::Found;
 
-/// Epochs of silence after which a flow is new again.
-pub(super) const FORGET: u32 = 10;
+use super::config::Config;
+use super::fair::Share;
+use super::key::{FlowId, Key};
+use crate::sched::packet::{Held, Memory, Packet, Queue};
+use backlogs::Backlogs;
+use names::Names;
+use table::Table;
 
-/// A flow is young until it has sent this much since its last pause: a large web object.
-const YOUNG_BYTES: u32 = 256 << 10;
-
-/// Where a flow waits for its turn.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Place {
-    /// Nowhere: it is empty, or it holds the only packet.
-    #[default]
-    None,
-    /// In a lane for sparse flows, outside the classes.
-    Express,
-    /// Among the handshakes that are held back on ingress.
-    OnHold,
-    /// In a lane for sparse flows that belongs to Q_new.
-    Newcomer,
-    /// On its class's wheel.
-    Wheel,
-}
-
-/// Where a new flow starts, on the counts that order flows.
-pub(super) struct Start {
-    pub cohort: u32,
-    pub served: u32,
-}
-
-/// What is remembered of a flow through a long pause.
-pub(super) struct Past {
-    guard: Record,
-    reviewed: u32,
-    born: u32,
-}
-
-/// A flow's source and destination. They are kept apart from it, because few packets need them.
-pub(super) type Addresses = [[u32; 4]; 2];
-
-/// The rest of its `Endpoints`.
+/// What all queues hold.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Ports {
-    numbers: [u16; 2],
-    ip_version: u8,
-    protocol: u8,
-}
-
-impl Ports {
-    pub fn of(ends: &Endpoints) -> Self {
-        Self {
-            numbers: [ends.sport, ends.dport],
-            ip_version: ends.ip_version,
-            protocol: ends.protocol,
-        }
-    }
-
-    pub fn between(self, [src, dst]: Addresses) -> Endpoints {
-        Endpoints {
-            src,
-            dst,
-            sport: self.numbers[0],
-            dport: self.numbers[1],
-            ip_version: self.ip_version,
-            protocol: self.protocol,
-        }
-    }
-}
-
-/// In the kernel it takes two cache lines. A packet touches only the first, which ends with the
-/// start of `occupancy`, unless it is late, or fills or empties the queue.
-#[derive(Default)]
-#[repr(C, align(8))]
-pub(super) struct Flow<Q> {
-    pub queue: Q,
-    /// Gives a queue of two pointers the same room on every processor.
-    padding: [u8; 16 - 2 * size_of::<usize>()],
+pub struct Books {
     pub held: Held,
-    /// Bytes sent since its last review.
-    pub sent: u32,
-    pub guard: Record,
-    pub share: Share,
-    /// The clock's stamp when it was last reviewed.
-    pub stamp: u16,
-    pub class: Class,
-    pub place: Place,
-    pub phase: Phase,
-    /// Whether its addresses have been looked up.
-    pub named: bool,
-    /// Bytes that each turn costs besides its packet's, once the ACK filter has thinned it.
-    pub surcharge: u8,
-    pub scalable: Scalable,
-    pub occupancy: Occupancy,
-    pub codel: Codel,
-    pub pauses: Pauses,
-    /// The link's byte count at which its last packets will have been its fair share.
-    pub even_at: u32,
-    /// Its position among the flows that hold packets.
-    pub rank: u16,
-    /// The epoch in which it began, or last came back from a pause. It wraps.
-    pub woken: u16,
-    /// The epoch in which it last ran empty; 0 if it never held a packet.
-    pub emptied: u32,
-    /// When it joined Q_new, on the clock of `Ages`.
-    pub cohort: u32,
-    /// The epoch in which it was last reviewed.
-    pub reviewed: u32,
-    /// The epoch in which it began.
-    pub born: u32,
-    /// Bytes sent between its last pause and its last review.
-    pub burst: u32,
-    /// Bytes sent in an epoch, smoothed.
-    pub rate: u32,
-    pub expected: Expected,
-    pub ports: Ports,
-    /// Whether it came back from a pause lately.
-    pub woke: bool,
-    /// When it last left its class's wheel.
-    pub left: Mark,
+    pub memory: u64,
 }
 
-const _: () = {
-    type InKernel = Flow<[usize; 2]>;
-    assert!(size_of::<InKernel>() == 128 && core::mem::offset_of!(InKernel, occupancy) == 60);
-};
+impl Books {
+    /// Takes a packet that has left a flow's queue off the books.
+    pub fn write_off<P: Packet>(&mut self, flow: &mut Held, packet: &P) {
+        flow.remove(packet.size());
+        self.held.remove(packet.size());
+        self.memory -= u64::from(packet.memory());
+    }
 
-impl<Q: Default> Flow<Q> {
-    /// Makes an empty queue a new flow's.
-    #[inline(always)]
-    pub fn begin(&mut self, clock: &Clock, start: &Start) {
-        let new = Self {
-            stamp: clock.stamp,
-            reviewed: clock.epoch,
-            born: clock.epoch,
-            woken: clock.epoch as u16,
-            cohort: start.cohort,
-            even_at: start.served,
-            ..Self::default()
-        };
-        // There is nothing to free, and a call that might would hide the new state from the compiler.
-        core::mem::forget(core::mem::replace(self, new));
+    /// Takes a flow's oldest packet.
+    pub fn pop<P: Packet>(&mut self, flow: &mut Flow<P::Queue>) -> Option<P> {
+        let packet = flow.queue.pop()?;
+        self.write_off(&mut flow.held, &packet);
+        Some(packet)
     }
 }
 
-impl<Q> Flow<Q> {
-    pub fn take_past(&mut self) -> Past {
-        Past {
-            guard: core::mem::take(&mut self.guard),
-            reviewed: self.reviewed,
-            born: self.born,
+pub struct Flows<P: Packet, M: Memory> {
+    pub books: Books,
+    pub all: M::Array<Flow<P::Queue>>,
+    pub table: Table<M>,
+    backlogs: Backlogs<M>,
+    pub names: Names<M>,
+}
+
+impl<P: Packet, M: Memory> Flows<P, M> {
+    pub fn new(buckets: usize, memory: &M) -> Option<Self> {
+        Some(Self {
+            books: Books::default(),
+            all: memory.array(buckets)?,
+            table: Table::new(buckets, memory)?,
+            backlogs: Backlogs::new(buckets, memory)?,
+            names: Names::new(buckets, memory)?,
+        })
+    }
+
+    /// How many hold packets.
+    pub fn backlogged(&self) -> u32 {
+        self.backlogs.flows()
+    }
+
+    pub fn is_over_limit(&self, config: &Config) -> bool {
+        self.books.held.packets > config.limit || self.books.memory > config.memlimit.into()
+    }
+
+    /// Puts a packet at the back of the queue that the table has found for it.
+    pub fn push(&mut self, id: FlowId, packet: P) -> Option<()> {
+        let flow = self.all.get_mut(id)?;
+        if flow.held.packets == 0 {
+            flow.rank = self.backlogs.add(id);
         }
+        flow.held.add(packet.size());
+        self.books.held.add(packet.size());
+        self.books.memory += u64::from(packet.memory());
+        flow.queue.push(packet);
+        self.backlogs.grown(id, flow);
+        Some(())
     }
 
-    /// Gives a flow that is back from a pause the guard's verdict on it, to be renewed at once.
-    pub fn remember(&mut self, past: Past) {
-        (self.guard, self.reviewed, self.born) = (past.guard, past.reviewed, past.born);
-        self.stamp = self.stamp.wrapping_sub(1);
+    /// Notes that a queue has run empty.
+    pub fn vacate(&mut self, id: FlowId) -> Option<()> {
+        self.table.vacate(id);
+        self.backlogs.remove(self.all.get(id)?.rank, &mut self.all)
     }
 
-    /// Notes that it has been empty for a whole round. Its queue was then no standing one, and a turn
-    /// that it took in advance is paid back.
-    #[inline(always)]
-    pub fn forgive(&mut self) {
-        self.phase = Phase::Below;
-        self.scalable = self.scalable.min(Scalable::InTurn);
+    /// The flow that should lose a packet at a limit. `arriving` is the one that has just gained one.
+    pub fn fattest(&mut self, arriving: Option<FlowId>, config: &Config) -> FlowId {
+        self.backlogs.victim(&self.all, arriving, config)
     }
 
-    pub fn is_young(&self) -> bool {
-        self.burst.saturating_add(self.sent) < YOUNG_BYTES
+    pub fn end_epoch(&mut self) {
+        self.backlogs.forget_victim();
     }
 
-    /// How long its oldest packet has waited.
-    pub fn waited<P: Packet>(&self, now: Time) -> Option<Ticks>
-    where
-        Q: Queue<P>,
-    {
-        Some(now.since(self.queue.front()?.note().arrival))
-    }
-
-    /// Sums up the epochs that have ended since its last review, and returns how many they are.
-    pub fn close_epochs(&mut self, epoch: u32) -> u32 {
-        let epochs = epoch.wrapping_sub(core::mem::replace(&mut self.reviewed, epoch));
-        if let Some(latest) = self.sent.checked_div(epochs) {
-            self.rate = smoothed(self.rate, latest);
-            // The first review after a pause closes the time before it.
-            if self.woke && epochs > 1 {
-                self.burst = 0;
-            } else {
-                (self.woke, self.burst) = (false, self.burst.saturating_add(self.sent));
+    /// Empties every queue, and trusts none of the books for that. The flows stay on record.
+    pub fn drain(&mut self) -> P::Queue {
+        let mut packets = P::Queue::default();
+        for (id, flow) in self.all.iter_mut().enumerate() {
+            while let Some(packet) = flow.queue.pop() {
+                packets.push(packet);
             }
-            self.sent = 0;
-            self.occupancy.age(epochs);
+            flow.held = Held::default();
+            self.table.vacate(id);
         }
-        epochs
+        self.books = Books::default();
+        self.backlogs.clear();
+        packets
+    }
+
+    /// Notes that the guard has taken a flow's seat.
+    pub fn evict(&mut self, id: FlowId) {
+        if let Some(flow) = self.all.get_mut(id) {
+            flow.guard.evicted();
+            self.table.protect(id, false);
+        }
+    }
+
+    /// Moves in the records of the `old` flows, which are empty, as far as there is room. `rekey`
+    /// gives each one's new key, if it is to stay.
+    pub fn adopt(&mut self, old: &mut Self, epoch: u32, rekey: impl Fn(Key) -> Option<Key>) {
+        for (old_id, flow) in old
+            .all
+            .iter_mut()
+            .enumerate()
+            .filter(|(_, flow)| flow.is_live(epoch))
+        {
+            let Some(key) = old.table.owner(old_id).and_then(&rekey) else {
+                continue;
+            };
+            let Some((id, found)) = self.table.find(key, epoch) else {
+                continue;
+            };
+            self.table.vacate(id);
+            if let (Found::Claimed, Some(place), Some(ends)) =
+                (found, self.all.get_mut(id), old.names.get(old_id))
+            {
+                core::mem::swap(place, flow);
+                place.share = Share::new(key.tin());
+                self.table.protect(id, place.guard.is_protected());
+                self.names.set(id, &ends);
+            }
+        }
     }
 }

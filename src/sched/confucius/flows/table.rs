@@ -6,7 +6,7 @@
 //! set hold packets. It is then a guest in one of theirs, and stays there until that queue has run
 //! empty, because leaving earlier would reorder it.
 
-use crate::sched::confucius::FlowId;
+use crate::sched::confucius::key::{FlowId, Key};
 use crate::sched::packet::Memory;
 
 const WAYS: usize = 8;
@@ -19,11 +19,9 @@ pub struct Set {
     guests: [u16; WAYS],
     /// Holds packets.
     busy: u8,
-    /// Has graduated, so passers-by should not evict it between its packets.
-    established: u8,
     /// Is protected by the guard, and so is not evicted while it sends.
     protected: u8,
-    /// Has been used in this period.
+    /// Has been used in this period, so passers-by should not evict it between its packets.
     used: u8,
     /// Sends its guests to its neighbour.
     diverted: u8,
@@ -42,16 +40,13 @@ pub enum Found {
 }
 
 impl Set {
-    #[inline(always)]
+    #[inline(never)]
     fn search(&mut self, hash: u32, period: u8) -> (usize, Found) {
         if let Some(way) = self.hashes.iter().position(|&owner| owner == hash) {
             return (way, Found::Own);
         }
         if self.period != period {
-            self.period = period;
-            self.established &= self.used;
-            self.protected &= self.used;
-            self.used = 0;
+            (self.period, self.used) = (period, 0);
         }
         let home = hash as usize % WAYS;
         let guest = || 1 << (hash >> 3 & 15);
@@ -64,24 +59,16 @@ impl Set {
 
         let free = !(self.busy | self.protected);
         if free != 0 {
-            let passing = free & !self.established;
-            let stale = passing & !self.used;
-            let choice = [stale, passing]
-                .into_iter()
-                .find(|&ways| ways != 0)
-                .unwrap_or(free);
+            let stale = free & !self.used;
+            let choice = if stale != 0 { stale } else { free };
             let way = (home + choice.rotate_right(home as u32).trailing_zeros() as usize) % WAYS;
             self.hashes[way] = hash;
-            self.established &= !(1 << way);
             return (way, Found::Claimed);
         }
 
-        let spare = |ways: u8| ways >> home & 1 != 0 && ways >> (home ^ 1) & 1 == 0;
+        let is_protected = |way: usize| self.protected >> way & 1 != 0;
         let mut host = usual_host(self);
-        if host == home
-            && self.guests[home] == 0
-            && (spare(self.protected) || spare(self.established))
-        {
+        if host == home && self.guests[home] == 0 && is_protected(home) && !is_protected(home ^ 1) {
             self.diverted |= 1 << home;
             host = home ^ 1;
         }
@@ -105,16 +92,8 @@ impl<M: Memory> Table<M> {
         ((u64::from(hash) * self.sets.len() as u64) >> 32) as usize
     }
 
-    /// The queue that a flow owns, if any.
-    pub fn own_queue(&self, hash: u32) -> Option<FlowId> {
-        let index = self.index(hash);
-        let way = (self.sets.get(index)?.hashes.iter()).position(|&owner| owner == hash)?;
-        Some(index * WAYS + way)
-    }
-
     /// The queue for a packet, which the caller must put there.
-    #[inline(always)]
-    pub fn find(&mut self, hash: u32, epoch: u32) -> Option<(FlowId, Found)> {
+    pub fn find(&mut self, Key(hash): Key, epoch: u32) -> Option<(FlowId, Found)> {
         let index = self.index(hash);
         let set = self.sets.get_mut(index)?;
         // A flow takes its home if that is free, so most are there.
@@ -128,7 +107,6 @@ impl<M: Memory> Table<M> {
     }
 
     /// Notes that a queue has run empty.
-    #[inline(always)]
     pub fn vacate(&mut self, id: FlowId) {
         if let Some(set) = self.sets.get_mut(id / WAYS) {
             let way = id % WAYS;
@@ -139,17 +117,16 @@ impl<M: Memory> Table<M> {
         }
     }
 
-    /// Notes how much a flow has to lose by an eviction.
-    pub fn rank(&mut self, id: FlowId, established: bool, protected: bool) {
+    /// Notes whether a flow must keep its queue to itself.
+    pub fn protect(&mut self, id: FlowId, is_protected: bool) {
         if let Some(set) = self.sets.get_mut(id / WAYS) {
             let way = id % WAYS;
-            set.established = set.established & !(1 << way) | u8::from(established) << way;
-            set.protected = set.protected & !(1 << way) | u8::from(protected) << way;
+            set.protected = set.protected & !(1 << way) | u8::from(is_protected) << way;
         }
     }
 
-    /// The hash of the flow that owns a queue.
-    pub fn owner(&self, id: FlowId) -> Option<u32> {
-        Some(self.sets.get(id / WAYS)?.hashes[id % WAYS])
+    /// The flow that owns a queue.
+    pub fn owner(&self, id: FlowId) -> Option<Key> {
+        Some(Key(self.sets.get(id / WAYS)?.hashes[id % WAYS]))
     }
 }

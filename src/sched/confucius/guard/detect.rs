@@ -8,6 +8,7 @@
 
 use super::params::*;
 use crate::sched::flowkey::{TCP, UDP};
+use crate::sched::packet::Packet;
 
 const ICMP: u8 = 1;
 const ICMPV6: u8 = 58;
@@ -39,11 +40,16 @@ pub enum Handshake {
 }
 
 impl Handshake {
-    /// Enough for IPv6 and TCP's flags, or UDP and QUIC's version.
-    pub const BYTES: usize = 56;
+    #[inline(never)]
+    pub fn of(packet: &impl Packet) -> Option<Self> {
+        // Enough for IPv6 and TCP's flags, or UDP and QUIC's version.
+        let mut bytes = [0; 56];
+        let len = packet.peek(&mut bytes);
+        Self::parse(bytes.get(..len)?)
+    }
 
     /// Reads the first bytes of an IP packet.
-    pub fn parse(packet: &[u8]) -> Option<Self> {
+    fn parse(packet: &[u8]) -> Option<Self> {
         const SYN_ACK: u8 = 0x12;
         let (protocol, transport) = match *packet {
             [0x45, _, _, _, _, _, flags, 0, _, protocol, ..] if flags & 0x1f == 0 => {
@@ -94,7 +100,7 @@ pub struct Pressure {
     pub floods: bool,
 }
 
-/// A flow's arrivals in this epoch. Packed, it leaves the rest of a `Record` room in 16 bytes.
+/// A flow's arrivals in this epoch. Packed, so that a flow fits in two cache lines.
 #[derive(Default)]
 #[repr(C, packed(2))]
 pub struct Arrivals {
@@ -109,7 +115,6 @@ pub struct Arrivals {
 
 impl Arrivals {
     /// Notes a packet. An aggregate's size says only that the flow has not ended.
-    #[inline(always)]
     pub fn note(&mut self, size: u32, is_aggregate: impl FnOnce() -> bool) {
         self.bytes = self.bytes.wrapping_add(size);
         let [latest, other] = self.sizes;

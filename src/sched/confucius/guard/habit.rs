@@ -101,13 +101,11 @@ const STEP_BITS: u32 = 8;
 
 impl Pauses {
     /// Notes the `arrival` of a packet that has left its queue empty.
-    #[inline(always)]
     pub fn begin(&mut self, arrival: Time) {
         self.last = (arrival.0 >> STEP_BITS) as u8;
     }
 
     /// Notes the next packet of a flow that sends `rate` bytes in an epoch.
-    #[inline(always)]
     pub fn end(&mut self, now: Time, rate: u32) {
         const STEPS: u32 = Time::at(EPOCH_NS as u64).0 >> STEP_BITS;
         let gap = u32::from(((now.0 >> STEP_BITS) as u8).wrapping_sub(self.last));

@@ -54,8 +54,6 @@ impl Expected {
 pub struct Ingress {
     /// Whether a call needs it.
     pub is_on: bool,
-    /// Whether the last packet let through was of a response that had arrived whole.
-    pub was_final: bool,
     /// When the link's byte count was last compared with the clock, and what it should have been.
     due: (Time, u32),
     /// The link's bytes in a tick.
@@ -152,7 +150,6 @@ impl Ingress {
     }
 
     /// Notes that a flow's host uses the link. `host` gives its hash, which is dear.
-    #[inline(always)]
     pub fn attribute(&mut self, expected: &mut Expected, host: impl FnOnce() -> u32) {
         if expected.crowd == 0 {
             expected.crowd = self.crowds.find(host()) + 1;
@@ -169,7 +166,6 @@ impl Ingress {
             Sender::SlowStart => (size.saturating_mul(2), 0),
         };
         expected.is_answered = matches!(sender, Sender::Asked(_));
-        self.was_final = matches!(sender, Sender::Done | Sender::Asked(_));
         expected.promised = expected.promised.saturating_add(bytes);
         expected.possible = expected.possible.saturating_add(possible);
         self.promise(bytes);

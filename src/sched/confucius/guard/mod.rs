@@ -5,86 +5,48 @@
 //! It finds calls by how their packets arrive (`detect`, `state`) and by the queue that they keep
 //! (`habit`). Those that fit in a reserved part of the link go first (`reserve`), and only what
 //! exceeds it is handed over, gradually (`handover`). On ingress it also meters new connections
-//! (`ingress`, `crowds`). Its constants are in `params`. It knows flows only by their index, and
-//! nothing of classes.
+//! (`ingress`, `crowds`, `holds`). Its constants are in `params`. It knows flows only by their index, and
+//! nothing of classes. One guard serves all tins.
 
 mod crowds;
 mod detect;
 mod habit;
 mod handover;
+mod holds;
 mod ingress;
-pub(super) mod params;
+mod load;
+mod params;
+mod record;
 mod reserve;
 mod seats;
 mod state;
 
-pub(super) use crowds::CrowdId;
-pub(super) use detect::{Handshake, Transport};
-pub(super) use habit::Pauses;
-pub(super) use ingress::{Expected, Ingress, Sender};
-pub(super) use reserve::Grant;
-pub(super) use state::State as GuardState;
+pub use crowds::CrowdId;
+pub use holds::Holds;
+pub use record::{Reason, Record};
+pub use reserve::{Grant, Scope};
 
-use super::clock::{Load, EPOCHS_PER_SECOND};
-use super::FlowId;
-use crate::sched::arith::count;
-use crate::sched::time::Ticks;
-use detect::{Arrivals, Look, Pressure};
+use super::aqm::Allowance;
+use super::clock::EPOCHS_PER_SECOND;
+use super::config::Config;
+use super::key::FlowId;
+use crate::sched::arith::{count, div64, saturate};
+use crate::sched::flowkey::Hasher;
+use crate::sched::packet::{Held, Packet};
+use crate::sched::shaper::News;
+use crate::sched::time::{Ticks, Time};
+use detect::{Handshake, Look, Pressure, Transport};
 use habit::{Conduct, Habit, Queueing};
+use ingress::{Ingress, Sender};
+use load::Load;
 use params::*;
 use reserve::{Claim, Reserve};
-use seats::SeatId;
-use state::Verdict;
-
-/// What the guard keeps with each flow.
-#[derive(Default)]
-#[repr(C, align(4))]
-pub(super) struct Record {
-    pub arrivals: Arrivals,
-    habit: Habit,
-    verdict: Verdict,
-    /// A flow is protected exactly while it has a seat in the reserve.
-    seat: Option<SeatId>,
-}
-
-impl Record {
-    pub fn state(&self) -> GuardState {
-        self.verdict.state()
-    }
-
-    pub fn seat(&self) -> Option<SeatId> {
-        self.seat
-    }
-
-    pub fn is_protected(&self) -> bool {
-        self.seat.is_some()
-    }
-
-    /// Whether it is protected, and not just on trial.
-    pub fn is_call(&self) -> bool {
-        self.is_protected() && self.state() == GuardState::Call
-    }
-
-    /// Whether the queue that it keeps can win it anything. TCP and QUIC must show frames first.
-    fn is_candidate(&self) -> bool {
-        self.is_protected()
-            || (self.arrivals.transport == Transport::Datagrams && self.state() != GuardState::New)
-    }
-
-    /// Whether it may be a call, for all that its queue has shown.
-    pub fn may_be_sensitive(&self) -> bool {
-        self.is_candidate() && self.habit.queueing() != Queueing::Long
-    }
-
-    /// Whether it sends full packets, and is no call.
-    pub fn may_be_transfer(&self) -> bool {
-        !self.is_call() && self.arrivals.is_full()
-    }
-}
+use state::State;
 
 /// What the scheduler knows of a flow when the guard judges it.
-pub(super) struct Facts {
+pub struct Facts {
     pub id: FlowId,
+    pub tin: usize,
     /// Epochs since it was last judged, and since it began.
     pub epochs: u32,
     pub age: u32,
@@ -95,11 +57,8 @@ pub(super) struct Facts {
     /// Whether the AQM has signalled it lately, and whether in the last second.
     pub signalled: bool,
     pub is_pressing: bool,
-    /// Whether its queue has run empty since it was last judged, and whether its sender has paused lately.
+    /// Whether its queue has run empty since it was last judged.
     pub emptied: bool,
-    pub paused: bool,
-    /// Whether the guard is on.
-    pub may_protect: bool,
 }
 
 /// The guard's events. They wrap.
@@ -120,9 +79,23 @@ pub struct GuardCounters {
 }
 
 #[derive(Default)]
-pub(super) struct Guard {
-    pub reserve: Reserve,
-    pub ingress: Ingress,
+pub struct Guard {
+    is_on: bool,
+    /// The shaper's bytes per second, and whether the real bottleneck lies before it.
+    rate: u64,
+    is_ingress: bool,
+    /// The link's byte count: all that it has sent, on any queue, or could have while we held packets back.
+    served: u32,
+    /// The last epoch's load, and this one's so far, whose `bytes` is the count when it began.
+    load: Load,
+    loading: Load,
+    /// What the device's other queues have sent in this epoch, and what their calls send in one.
+    sent_elsewhere: u32,
+    calls_elsewhere: u32,
+    /// Whether the link was contested there in this epoch.
+    contested_elsewhere: bool,
+    reserve: Reserve,
+    ingress: Ingress,
     pub counters: GuardCounters,
     /// The bytes that live calls send in an epoch: the sum so far in this one, and lately.
     counting: u32,
@@ -134,37 +107,152 @@ pub(super) struct Guard {
 }
 
 impl Guard {
+    pub fn configure(&mut self, config: &Config) {
+        (self.is_on, self.rate) = (config.guard, config.line.rate);
+        self.is_ingress = config.line.ingress;
+        self.reserve.set_percent(config.reserve);
+        self.follow_calls();
+    }
+
+    /// Turns metering on ingress on or off, and tells it what calls leave of the link.
+    #[inline(never)]
+    fn follow_calls(&mut self) {
+        let calls = u64::from(self.call_bytes) + u64::from(self.calls_elsewhere);
+        self.ingress.is_on = self.is_ingress && self.is_on && self.rate > 0 && calls > 0;
+        if self.ingress.is_on {
+            (self.ingress).set_rates(self.rate, calls * u64::from(EPOCHS_PER_SECOND));
+        }
+    }
+
+    /// Closes so many `epochs`. `evict` is given each flow that has fallen silent and lost its seat.
+    pub fn end_epochs(
+        &mut self,
+        epochs: u32,
+        epoch: u32,
+        is_empty: bool,
+        evict: impl FnMut(FlowId),
+    ) {
+        self.load = Load {
+            bytes: self.served.wrapping_sub(self.loading.bytes) / epochs.max(1),
+            ran_dry: self.loading.ran_dry,
+            was_contested: self.loading.was_contested
+                | core::mem::take(&mut self.contested_elsewhere),
+        };
+        self.loading = Load {
+            bytes: self.served,
+            ran_dry: is_empty,
+            was_contested: false,
+        };
+        let shaped = saturate(div64(self.rate, EPOCHS_PER_SECOND.into()));
+        self.reserve.measure(&self.load, shaped);
+        self.reserve.share_out(self.served);
+        self.reserve.evict_absent(epoch, evict);
+
+        let bytes = core::mem::take(&mut self.counting);
+        (self.call_bytes, self.live_for) = match self.live_for.checked_sub(epochs) {
+            Some(left) => (self.call_bytes.midpoint(bytes).max(1), left),
+            None => (0, 0),
+        };
+        let elsewhere = core::mem::take(&mut self.sent_elsewhere);
+        if self.is_ingress {
+            self.ingress.end_epoch(shaped, elsewhere, epoch);
+        }
+        self.follow_calls();
+    }
+
+    /// What the device's other queues need to know: the bytes that live calls send in an epoch, and
+    /// whether this one has been contested.
+    pub fn own_news(&self) -> (u32, bool) {
+        (self.call_bytes, self.loading.was_contested)
+    }
+
+    /// Takes in what they have done.
+    pub fn hear(&mut self, news: News) {
+        self.served = self.served.wrapping_add(news.sent);
+        self.sent_elsewhere = self.sent_elsewhere.saturating_add(news.sent);
+        self.contested_elsewhere |= news.was_contested;
+        self.reserve.spent_elsewhere(news.early);
+        if core::mem::replace(&mut self.calls_elsewhere, news.calls) == 0 && news.calls > 0 {
+            self.follow_calls();
+        }
+    }
+
+    /// Notes a packet that comes to a flow's queue, and whether it `is_own` or a guest.
+    pub fn arrived(&mut self, record: &mut Record, packet: &impl Packet, is_own: bool) {
+        if is_own {
+            record
+                .arrivals
+                .note(packet.size(), || packet.is_aggregate());
+        }
+        if self.ingress.is_on {
+            (self.ingress).arrived(
+                packet.size(),
+                &mut record.expected,
+                record.arrivals.has_ended(),
+            );
+        }
+    }
+
+    /// Notes that a flow of so many bytes in an epoch holds a packet again, and whether it `is_alone`.
+    pub fn resume(&mut self, record: &mut Record, now: Time, rate: u32, is_alone: bool) {
+        if is_alone {
+            record.pauses.end(now, rate);
+        }
+        if let Some(seat) = record.seat {
+            self.reserve.set_waiting(seat, true);
+        }
+    }
+
+    /// Notes that a flow has run empty of a packet with this `arrival`, and whether the link has too.
+    pub fn rest(&mut self, record: &mut Record, arrival: Time, was_last: bool) {
+        record.pauses.begin(arrival);
+        if let Some(seat) = record.seat {
+            self.reserve.set_waiting(seat, false);
+        }
+        self.loading.ran_dry |= was_last;
+    }
+
+    /// Ends the protection of a flow that is back after so many epochs of `silence`. Returns whether
+    /// the verdict on it is still remembered.
+    pub fn recall(&mut self, record: &mut Record, silence: u32) -> bool {
+        self.unseat(record);
+        (record.expected, record.pauses) = Default::default();
+        silence <= MEMORY
+    }
+
     /// Judges a flow that holds packets, and gives or takes its seat. Returns the flow whose seat it took, if any;
-    /// the caller must pass that one's record to `evicted`. `hosts` gives the hashes of its two ends.
+    /// the caller must tell that one's record. `hosts` gives the hashes of its two ends.
     pub fn judge(
         &mut self,
         record: &mut Record,
         facts: &Facts,
         hosts: impl FnOnce() -> [u32; 2],
-        link: &Load,
         epoch: u32,
     ) -> Option<FlowId> {
-        if record.state() == GuardState::New && !record.arrivals.has_several() {
+        let is_new = record.state() == State::New;
+        if (is_new && !record.arrivals.has_several()) || (!is_new && facts.epochs == 0) {
             return None;
         }
         let (arrived, is_lively) = (record.arrivals.bytes, record.arrivals.is_lively());
-        self.assess(record, facts, link);
+        self.assess(record, facts);
         let (queueing, transport) = (record.habit.queueing(), record.arrivals.transport);
         let hosts = || hosts().map(|hash| hash as u16);
-        if !(facts.may_protect && record.state().deserves_seat()) {
+        if !(self.is_on && record.state().deserves_seat()) {
             if self.unseat(record) {
                 count(&mut self.counters.protections_lost);
             }
-            if record.state() == GuardState::Bulk && transport == Transport::Datagrams {
+            if record.state() == State::Bulk && transport == Transport::Datagrams {
                 self.reserve.note_bulk(hosts);
             }
             return None;
         }
 
         let claim = Claim {
-            is_call: record.state() == GuardState::Call,
+            is_call: record.state() == State::Call,
             queueing,
             is_stream: transport == Transport::Stream,
+            tin: facts.tin,
+            is_full: record.arrivals.is_full(),
             is_light: arrived <= LIGHT_BYTES && !record.arrivals.is_full(),
             rate: facts.rate,
             arrived,
@@ -190,31 +278,36 @@ impl Guard {
                 *record.seat.insert(seat)
             }
         };
-        self.reserve.renew(seat, &claim, epoch, link.had_room());
+        self.reserve
+            .renew(seat, &claim, epoch, self.load.had_room());
         // Metering is for neither a trickle nor a transfer, whatever the verdict on them.
         let is_steady = is_lively && facts.epochs == 1 && facts.age >= LIVE_AGE;
         if is_steady && (record.habit.has_lead() || !facts.signalled) {
             self.live_for = (self.live_for).max(if claim.is_call { LIVE_PAUSE } else { ABSENT });
             self.counting = self.counting.saturating_add(arrived);
-            self.call_bytes = self.call_bytes.max(1);
+            if self.call_bytes == 0 {
+                self.call_bytes = 1;
+                self.follow_calls();
+            }
         }
         evicted
     }
 
     /// Closes a flow's epoch, and renews what the guard takes it for.
-    fn assess(&self, record: &mut Record, facts: &Facts, link: &Load) {
-        let (reserve, seat) = (&self.reserve, record.seat);
+    fn assess(&self, record: &mut Record, facts: &Facts) {
+        let (reserve, seat, link) = (&self.reserve, record.seat, &self.load);
+        let has_paused = record.pauses.close();
         // A link that falls under a call does not make the call a flood.
         let usual = seat.map_or(0, |seat| reserve.most_usual(seat));
         let floods = !link.ran_dry && record.arrivals.bytes > link.bytes.max(usual);
-        if facts.may_protect && record.is_candidate() {
+        if self.is_on && record.is_candidate() {
             let is_served = |seat| reserve.has_no_queue(seat, facts.waited);
             let conduct = Conduct {
                 stood: !link.ran_dry && !seat.is_some_and(is_served),
                 floods: floods && usual > 0,
                 signalled: facts.signalled,
                 is_pressing: facts.is_pressing,
-                is_framed: facts.paused || record.arrivals.shows_frames(),
+                is_framed: has_paused || record.arrivals.shows_frames(),
                 age: facts.age,
             };
             // An unprotected flow would count as its own rival.
@@ -235,72 +328,76 @@ impl Guard {
         (record.verdict).step(look, facts.epochs, transport, keeps_short);
     }
 
-    /// Whether ingress meters what may be a transfer on trial. A call should not have to risk it.
-    pub fn meters_trials(&self) -> bool {
-        self.ingress.is_on && self.reserve.has_calls()
-    }
-
-    /// Whether a flow is protected, and not metered like a download.
-    pub fn shelters(&self, record: &Record) -> bool {
-        record.is_protected() && !(self.meters_trials() && record.may_be_transfer())
-    }
-
-    /// The wait that the AQM leaves to a flow, given its `target`. Protection alone earns none.
-    pub fn patience(&self, record: &Record, target: Ticks) -> Ticks {
-        let seat = record.seat.filter(|_| self.shelters(record));
-        let squeezed = seat.map_or(0, |seat| self.reserve.patience(seat));
-        squeezed.max(LENIENCE * target * u32::from(record.may_be_sensitive()))
-    }
-
-    /// Whether a new flow's first packet, of `size` bytes, is worth reading.
-    pub fn may_be_handshake(&self, size: u32) -> bool {
-        size >= QUIC_INITIAL || self.ingress.is_on
-    }
-
-    /// Notes that a flow's seat has been taken, or has lapsed.
-    pub fn evicted(record: &mut Record) {
-        record.seat = None;
-    }
-
     /// Ends a flow's protection. Returns whether it had any.
-    #[inline(always)]
     pub fn unseat(&mut self, record: &mut Record) -> bool {
-        let Some(seat) = record.seat else {
-            return false;
-        };
-        self.reserve.leave_seat(seat);
-        record.seat = None;
-        true
+        let seat = record.seat.take();
+        seat.inspect(|&seat| self.reserve.leave_seat(seat))
+            .is_some()
     }
 
-    /// The bytes per second that live calls have sent lately: 0 only if there is none.
-    pub fn call_rate(&self) -> u64 {
-        u64::from(self.call_bytes) * u64::from(EPOCHS_PER_SECOND)
+    /// Keeps only the seats of these flows, which are empty and may have other indices than before.
+    pub fn reseat<'a>(&mut self, flows: impl Iterator<Item = (FlowId, &'a Record)>) {
+        (self.reserve).keep_only(flows.filter_map(|(id, record)| Some((record.seat?, id))));
     }
 
-    /// Closes so many `epochs`, at the link's byte count `served`.
-    pub fn end_epochs(&mut self, epochs: u32, served: u32) {
-        self.reserve.share_out(served);
-        let bytes = core::mem::take(&mut self.counting);
-        (self.call_bytes, self.live_for) = match self.live_for.checked_sub(epochs) {
-            Some(left) => (self.call_bytes.midpoint(bytes).max(1), left),
-            None => (0, 0),
-        };
+    /// Whether any protected flow holds packets.
+    pub fn has_waiting(&self) -> bool {
+        !self.reserve.is_idle()
     }
 
-    /// Accounts for a protected flow's packet that leaves after `delay`. It is free unless
-    /// others wait, and then `contended` gives the link's byte count.
+    /// The protected flow within `scope` that should be served out of turn, if any. `waited` gives the
+    /// wait of a flow's oldest packet, and `is_alone` whether only its host's flows wait.
     #[inline(never)]
+    pub fn next(
+        &mut self,
+        now: Time,
+        scope: Scope,
+        waited: impl Fn(FlowId) -> Option<Ticks>,
+        is_alone: impl FnOnce(FlowId) -> bool,
+    ) -> Option<(FlowId, Grant)> {
+        self.reserve.next(now, self.served, scope, waited, is_alone)
+    }
+
+    /// The queue that the AQM must leave to a flow whose packet has waited for `delay`, because it may
+    /// be the guard's doing. Protection alone earns none. `youth` is a young flow's age in epochs.
+    pub fn allowance(
+        &self,
+        record: &Record,
+        delay: Ticks,
+        target: Ticks,
+        youth: Option<u32>,
+    ) -> Allowance {
+        let seat = record.seat.filter(|_| self.shelters(record));
+        let is_metered = self.ingress.is_on && seat.is_none() && delay < HELD_DELAY;
+        let lenience = LENIENCE * target * u32::from(record.may_be_sensitive());
+        Allowance {
+            delay: lenience.max(seat.map_or(0, |seat| self.reserve.patience(seat))),
+            bytes: if is_metered {
+                Ingress::spared_queue(youth)
+            } else {
+                0
+            },
+        }
+    }
+
+    /// Notes that a flow's packet has had to queue for longer than the AQM's target.
+    pub fn note_queueing(&mut self, record: &Record) {
+        self.loading.was_contested |= record.arrivals.is_full() && !record.is_protected();
+    }
+
+    /// Accounts for a packet that leaves after `delay`. It is free unless it `was_contended`.
     pub fn sent(
         &mut self,
-        seat: SeatId,
+        record: &Record,
         (size, delay): (u32, Ticks),
         grant: Option<Grant>,
-        contended: Option<u32>,
+        was_contended: bool,
         epoch: u32,
     ) {
-        if let Some(served) = contended {
-            self.reserve.charge(seat, size, grant, served);
+        self.served = self.served.wrapping_add(size);
+        let Some(seat) = record.seat else { return };
+        if was_contended {
+            self.reserve.charge(seat, size, grant, self.served);
         }
         if delay > DEADLINE {
             count(&mut self.counters.missed_deadlines);
@@ -312,4 +409,132 @@ impl Guard {
             }
         }
     }
+
+    /// Whether what arrives is being metered, on ingress.
+    pub fn is_metering(&self) -> bool {
+        self.ingress.is_on
+    }
+
+    /// Whether a flow is protected, and not metered like a download. Beside a call, what may be a
+    /// transfer on trial is metered: the call should not have to risk it.
+    pub fn shelters(&self, record: &Record) -> bool {
+        let is_metered =
+            || self.ingress.is_on && self.reserve.has_calls() && record.may_be_transfer();
+        record.is_protected() && !is_metered()
+    }
+
+    /// Reads a new flow's first packet, if that is worth it. Returns whether it is a handshake that
+    /// must ask `admit` before it may leave.
+    pub fn greet(&mut self, record: &mut Record, packet: &impl Packet, hasher: &Hasher) -> bool {
+        if packet.size() < QUIC_INITIAL && !self.ingress.is_on {
+            return false;
+        }
+        let handshake = Handshake::of(packet);
+        if handshake == Some(Handshake::Quic) {
+            record.arrivals.transport = Transport::Stream;
+        }
+        let must_ask = handshake.is_some() && self.ingress.is_on;
+        if must_ask {
+            (self.ingress).attribute(&mut record.expected, || hosts_of(packet, hasher)[1]);
+        }
+        must_ask
+    }
+
+    /// Lets the first of a host's `held` handshakes go, which has `waited`, or says how much longer it must wait.
+    pub fn admit(&mut self, record: &mut Record, now: Time, waited: Ticks, held: u32) -> Ticks {
+        self.ingress
+            .release(now, &mut record.expected, waited, held)
+    }
+
+    /// While metering, how much longer packets must wait that would make a sender speed up.
+    pub fn data_wait(&mut self, now: Time) -> Ticks {
+        self.served = (self.served).wrapping_add(self.ingress.shortfall(now, self.served));
+        let wait = self.ingress.data_wait(now);
+        self.loading.was_contested |= wait > 0;
+        wait
+    }
+
+    /// How soon to look again for a call that has credit, while everything else is held.
+    pub fn poll(&self) -> Ticks {
+        if self.has_waiting() {
+            CALL_POLL
+        } else {
+            Ticks::MAX
+        }
+    }
+
+    /// While metering, notes a packet that is let through, with so many `behind` it. Its flow has
+    /// `carried` so many bytes lately. Returns whether it is of a response that has arrived whole.
+    #[inline(never)]
+    pub fn meter(
+        &mut self,
+        record: &mut Record,
+        (packet, behind): (&impl Packet, Held),
+        (carried, was_signalled): (u32, bool),
+        now: Time,
+        hasher: &Hasher,
+    ) -> bool {
+        if self.shelters(record) {
+            return false;
+        }
+        let (size, has_ended) = (packet.size(), record.arrivals.has_ended());
+        let sender = match has_ended {
+            true if behind.packets == 0 && size > LARGEST_ACK => Sender::Asked(carried),
+            true => Sender::Done,
+            false if was_signalled => Sender::Steady,
+            false => Sender::SlowStart,
+        };
+        if size >= LEAST_FULL {
+            (self.ingress).attribute(&mut record.expected, || hosts_of(packet, hasher)[1]);
+        }
+        self.ingress.sent(now, size, &mut record.expected, sender);
+        has_ended
+    }
+
+    /// Whether any flow is handing bandwidth over.
+    pub fn is_handing_over(&self) -> bool {
+        self.reserve.is_handing_over()
+    }
+
+    /// The bytes per second that the link has sent lately.
+    pub fn throughput(&self) -> u64 {
+        u64::from(self.load.bytes) * u64::from(EPOCHS_PER_SECOND)
+    }
+
+    /// The number of protected flows in a tin.
+    pub fn protected_flows(&self, tin: usize) -> u32 {
+        self.reserve.flows(tin)
+    }
+
+    pub fn reason(&self, record: &Record) -> Reason {
+        match (record.state(), record.seat) {
+            _ if !self.is_on => Reason::Off,
+            (_, Some(seat)) if self.reserve.is_short(seat) => Reason::OverReserve,
+            (State::New, _) => Reason::New,
+            (State::Stream, _) => Reason::NoFrames,
+            (State::Bulk, _) => Reason::Bulk,
+            (State::Flood, _) => Reason::Flood,
+            (_, None) => Reason::NoSeat,
+            (State::Trial, _) => Reason::Trial,
+            (State::Call, _) => Reason::Call,
+        }
+    }
+}
+
+/// The hashes by which the guard tells a packet's source and destination from others. It looks
+/// behind address translation with or without `nat`. The host at home may be in either pair of
+/// addresses, depending on which side of the router we are, so both count.
+#[inline(never)]
+pub fn hosts_of(packet: &impl Packet, hasher: &Hasher) -> [u32; 2] {
+    if let chosen @ 1.. = packet.host() {
+        return [hasher.rekey(chosen.into()); 2];
+    }
+    let mut hashes = [0u32; 2];
+    for nat in [false, true] {
+        let ends = packet.endpoints(nat);
+        for (hash, address) in hashes.iter_mut().zip([ends.src, ends.dst]) {
+            *hash = hash.rotate_left(1) ^ hasher.host(address);
+        }
+    }
+    hashes
 }

@@ -10,11 +10,12 @@
 
 use super::habit::Queueing;
 use super::handover::Handover;
+use super::load::Load;
 use super::params::*;
 use super::seats::{Hosts, SeatId, Seating, Seats};
 use crate::sched::arith::bits;
-use crate::sched::confucius::clock::Load;
-use crate::sched::confucius::FlowId;
+use crate::sched::confucius::diffserv::MAX_TINS;
+use crate::sched::confucius::key::FlowId;
 use crate::sched::time::{Ticks, Time};
 
 #[derive(Clone, Copy)]
@@ -60,6 +61,9 @@ pub struct Claim {
     pub is_call: bool,
     pub queueing: Queueing,
     pub is_stream: bool,
+    pub tin: usize,
+    /// Whether its last packet was a full one.
+    pub is_full: bool,
     /// Whether it sent as little as voice or a game does, in small packets.
     pub is_light: bool,
     /// Bytes sent in an epoch, smoothed, and those that arrived in the last.
@@ -88,6 +92,18 @@ pub enum Grant {
     Handover,
 }
 
+/// The protected flows that may be served out of turn at a moment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// It is this tin's turn. Those of other tins may pass it only if they are more than on trial:
+    /// any UDP at a modest rate begins there, and would undo the tins' shares.
+    Tin(usize),
+    /// Data is being held on ingress. Beside a call, what may be a transfer on trial is held with it.
+    Metered,
+    /// It is another queue's turn. Only calls pass that, and only within the reserve.
+    Early,
+}
+
 #[derive(Default)]
 pub struct Reserve {
     seats: Row,
@@ -95,6 +111,10 @@ pub struct Reserve {
     calls: Seats,
     streams: Seats,
     light: Seats,
+    full: Seats,
+    /// Those that have shown that they keep a short queue.
+    proven: Seats,
+    tins: [Seats; MAX_TINS],
     /// Those that keep a long queue, and those of them whose host has several such.
     transfers: Seats,
     torrents: Seats,
@@ -116,6 +136,8 @@ pub struct Reserve {
     /// The seat that was served last, so that they take turns.
     last: SeatId,
     pool: u32,
+    /// What the device's other queues have spent, and the pool has yet to pay for.
+    owed: u32,
     /// The link's byte count when the pool was last filled.
     counted: u32,
     /// The count before which sharing out is not worth the work.
@@ -154,7 +176,6 @@ impl Reserve {
         self.calls.0 & !self.oversized.0 != 0
     }
 
-    #[inline(always)]
     pub fn is_idle(&self) -> bool {
         self.waiting.0 == 0
     }
@@ -166,13 +187,9 @@ impl Reserve {
         }
     }
 
-    /// The number of protected flows.
-    pub fn flows(&self) -> u32 {
-        self.seating.taken.0.count_ones()
-    }
-
-    fn is_absent(&self, seat: SeatId, epoch: u32) -> bool {
-        epoch.wrapping_sub(self.seen(seat).seen) > ABSENT && !self.waiting.has(seat)
+    /// The number of protected flows in a tin.
+    pub fn flows(&self, tin: usize) -> u32 {
+        (self.seating.taken.0 & self.tins[tin % MAX_TINS].0).count_ones()
     }
 
     /// Whether a flow has lately wanted more than its part.
@@ -273,6 +290,11 @@ impl Reserve {
         self.transfers.set(seat, is_transfer && !claim.is_light);
         self.streams.set(seat, claim.is_stream);
         self.light.set(seat, claim.is_light);
+        self.full.set(seat, claim.is_full);
+        self.proven.set(seat, claim.queueing == Queueing::Short);
+        for (tin, seats) in self.tins.iter_mut().enumerate() {
+            seats.set(seat, tin == claim.tin);
+        }
         let rate = claim.rate.clamp(1, MAX_GRANT);
         self.seat(seat).rate = rate;
 
@@ -338,6 +360,8 @@ impl Reserve {
     pub fn share_out(&mut self, served: u32) {
         let sent = served.wrapping_sub(core::mem::replace(&mut self.counted, served));
         self.pool += (sent.min(MAX_GRANT - 1) * self.part) >> 8;
+        let paid = self.pool.min(self.owed);
+        (self.pool, self.owed) = (self.pool - paid, self.owed - paid);
         let mut wanting = 0;
         for tier in self.tiers() {
             wanting = self.fill(tier);
@@ -347,6 +371,11 @@ impl Reserve {
         }
         self.pool = self.pool.min(if wanting > 0 { MAX_GRANT } else { BURST });
         self.due = served.wrapping_add(wanting * LEAST_GRANT);
+    }
+
+    /// Notes bytes that calls on the device's other queues have taken from the reserve.
+    pub fn spent_elsewhere(&mut self, bytes: u32) {
+        self.owed = self.owed.saturating_add(bytes).min(BURST);
     }
 
     fn share_out_if_due(&mut self, served: u32) {
@@ -376,20 +405,59 @@ impl Reserve {
         wanting
     }
 
-    /// The next waiting flow that has credit. Light flows come first, or a video's saved credit would
+    /// The flow within `scope` that should be served out of turn, at the link's byte count `served`.
+    pub fn next(
+        &mut self,
+        now: Time,
+        served: u32,
+        scope: Scope,
+        waited: impl Fn(FlowId) -> Option<Ticks>,
+        is_alone: impl FnOnce(FlowId) -> bool,
+    ) -> Option<(FlowId, Grant)> {
+        let calls = self.calls.0;
+        let among = self.waiting.0
+            & match scope {
+                Scope::Tin(tin) => {
+                    self.tins[tin % MAX_TINS].0 | calls | self.light.0 | self.proven.0
+                }
+                Scope::Metered if self.has_calls() => calls | !self.full.0,
+                Scope::Metered => u32::MAX,
+                Scope::Early => calls,
+            };
+        let (seat, grant) = match self.next_funded(among, served, is_alone) {
+            Some(seat) => (seat, Grant::Credit),
+            None if scope == Scope::Early => return None,
+            None => (self.next_late(among, now, waited)?, Grant::Handover),
+        };
+        // One that wants more than the reserve gives its turn to one that fits, and has only just run
+        // out of credit. A call that has just begun has saved none.
+        let modest = among & !self.oversized.0 & !self.was_short.0;
+        let (seat, grant) = match self
+            .in_turn(modest)
+            .next()
+            .filter(|_| self.oversized.has(seat))
+        {
+            Some(other) => (other, Grant::Handover),
+            None => (seat, grant),
+        };
+        Some((self.seen(seat).flow.into(), grant))
+    }
+
+    /// The next of these seats that has credit. Light flows come first, or a video's saved credit would
     /// silence them for seconds when the link collapses. Then come the tiers in their order.
     /// One of a host's several transfers counts only if it `is_alone`, with no other host's flows waiting:
     /// else the host would have the reserve for some of its flows, and its whole share for the rest.
-    pub fn next_funded(
+    fn next_funded(
         &mut self,
+        among: u32,
         served: u32,
         is_alone: impl FnOnce(FlowId) -> bool,
-    ) -> Option<FlowId> {
-        let starved = self.waiting.0 & !self.funded.0 != 0;
+    ) -> Option<SeatId> {
+        let starved = among & !self.funded.0 != 0;
         if starved {
             self.share_out_if_due(served);
         }
-        let mut ready = self.waiting.0 & self.funded.0;
+        let mut ready = among & self.funded.0;
         let transfer = Seats(ready & self.torrents.0).iter().next();
         if transfer.is_some_and(|seat| !is_alone(self.seen(seat).flow.into())) {
             ready &= !self.torrents.0;
@@ -400,35 +468,21 @@ impl Reserve {
                 first = ready & tier.0;
             }
         }
-        let seat = self.in_turn(first).next()?;
-        Some(self.seen(seat).flow.into())
+        self.in_turn(first).next()
     }
 
-    /// The next flow whose handover lets it send. `delay` gives the wait of a flow's oldest packet.
-    pub fn next_late(
+    /// The next of these seats whose handover lets it send.
+    fn next_late(
         &mut self,
+        among: u32,
         now: Time,
-        delay: impl Fn(FlowId) -> Option<Ticks>,
-    ) -> Option<FlowId> {
-        self.in_turn(self.waiting.0 & self.entitled.0)
-            .find_map(|id| {
-                let steady = self.streams.has(id);
-                let seat = self.seat(id);
-                let flow = FlowId::from(seat.flow);
-                let late = seat.handover.is_due(now, delay(flow)?, steady);
-                late.then_some(flow)
-            })
-    }
-
-    /// The flow to which a seat that wants more than the reserve gives up its turn: one that fits, and
-    /// has only just run out of credit. A call that has just begun has saved none.
-    pub fn ahead_of(&self, seat: SeatId) -> Option<FlowId> {
-        let modest = self.waiting.0 & !self.oversized.0 & !self.was_short.0;
-        let first = self
-            .oversized
-            .has(seat)
-            .then(|| self.in_turn(modest).next())??;
-        Some(self.seen(first).flow.into())
+        waited: impl Fn(FlowId) -> Option<Ticks>,
+    ) -> Option<SeatId> {
+        self.in_turn(among & self.entitled.0).find(|&id| {
+            let steady = self.streams.has(id);
+            let seat = self.seat(id);
+            waited(seat.flow.into()).is_some_and(|delay| seat.handover.is_due(now, delay, steady))
+        })
     }
 
     /// The seats in `mask`, from the one after the last served.
@@ -458,21 +512,24 @@ impl Reserve {
         }
     }
 
-    /// Notes that a flow has another index, in a new table.
-    pub fn move_flow(&mut self, seat: SeatId, flow: FlowId) {
-        self.seat(seat).flow = flow as u16;
-    }
-
-    /// Keeps only the seats that `keep` accepts. It is also told whether the flow has fallen silent.
-    pub fn retain(&mut self, mut keep: impl FnMut(SeatId, FlowId, bool) -> bool, epoch: u32) {
-        for seat in self.seating.taken.iter() {
-            if !keep(
-                seat,
-                self.seen(seat).flow.into(),
-                self.is_absent(seat, epoch),
-            ) {
+    /// Frees the seats of flows that have fallen silent, and gives each of those to `evict`.
+    pub fn evict_absent(&mut self, epoch: u32, mut evict: impl FnMut(FlowId)) {
+        for seat in Seats(self.seating.taken.0 & !self.waiting.0).iter() {
+            if epoch.wrapping_sub(self.seen(seat).seen) > ABSENT {
+                evict(self.seen(seat).flow.into());
                 self.leave_seat(seat);
             }
         }
+    }
+
+    /// Frees all seats but these, each with its flow, which is empty.
+    pub fn keep_only(&mut self, kept: impl Iterator<Item = (SeatId, FlowId)>) {
+        let mut others = self.seating.taken;
+        for (seat, flow) in kept {
+            self.seat(seat).flow = flow as u16;
+            others.set(seat, false);
+        }
+        others.iter().for_each(|seat| self.leave_seat(seat));
+        self.waiting = Seats::default();
     }
 }

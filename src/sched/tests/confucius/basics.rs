@@ -5,7 +5,7 @@
 use sched::arith::{div64, sqrt};
 use sched::flowkey::{Endpoints, TCP, UDP};
 
-use crate::bench::hasher;
+use crate::support::hasher;
 
 #[test]
 fn division_and_roots_agree_with_the_hosts() {

@@ -4,19 +4,15 @@
 
 use std::collections::BTreeMap;
 
-use sched::confucius::{Class, Config, FlowStats, Scheduler};
-use sched::flowkey::{Endpoints, Hasher, TCP, UDP};
+use sched::confucius::{Class, Config, FlowStats, Next, Stats};
+use sched::flowkey::{Endpoints, TCP, UDP};
+use sched::shaper::Alone;
 use sched::time::{to_micros, Time};
 
-use crate::support::{Heap, Parcel};
+use crate::support::{enqueue, new_link, Parcel, TestLink};
 
 pub const MS: u64 = 1_000_000;
 pub const LINK_MBIT: f64 = 20.0;
-
-pub fn hasher(seed: u64) -> Hasher {
-    let mut random = fastrand::Rng::with_seed(seed);
-    Hasher([(); 10].map(|()| random.u32(..)))
-}
 
 /// The paper's scheduler, without our additions.
 pub fn published() -> Config {
@@ -61,6 +57,7 @@ pub struct Flow {
     pub sender: Sender,
     pub size: u32,
     pub host: u32,
+    pub dscp: u8,
     pub ect: bool,
     /// The first bytes of each of its packets.
     pub header: &'static [u8],
@@ -71,7 +68,7 @@ pub struct Flow {
 }
 
 pub struct Bench {
-    pub scheduler: Scheduler<Parcel, Heap>,
+    pub link: TestLink,
     pub now: u64,
     pub link_mbit: f64,
     /// Whether all hosts hide behind one address.
@@ -87,9 +84,8 @@ impl Bench {
     }
 
     pub fn seeded(config: Config, seed: u64) -> Self {
-        let scheduler = Scheduler::new(config, hasher(seed)).unwrap();
         Self {
-            scheduler,
+            link: new_link(config, seed),
             now: MS,
             link_mbit: LINK_MBIT,
             is_behind_nat: false,
@@ -104,6 +100,7 @@ impl Bench {
             sender,
             size: 1250,
             host: 0,
+            dscp: 0,
             ect: false,
             header: &[],
             queued: 0,
@@ -142,11 +139,9 @@ impl Bench {
             parcel.behind_nat = Some(parcel.ends);
             parcel.ends.dst = [u32::MAX, 0, 0, 0];
         }
-        let hash = self.scheduler.hasher().flow(&parcel.ends);
-        self.scheduler
-            .enqueue(self.now, hash, parcel, &mut |lost, _| {
-                lose(&mut self.flows, lost)
-            });
+        let dscp = self.flows.get(&parcel.flow).map_or(0, |flow| flow.dscp);
+        let drop = &mut |lost, _| lose(&mut self.flows, lost);
+        enqueue(&mut self.link, self.now, dscp, parcel, drop);
     }
 
     /// Runs for a time, with `each_step` called every 100 µs. Records cover only this run.
@@ -175,6 +170,7 @@ impl Bench {
             self.now += MS / 10;
             while self.free_at < self.now && self.send().is_some() {}
         }
+        assert_eq!(self.link.repairs(), 0);
     }
 
     pub fn run(&mut self, ms: u64) {
@@ -182,9 +178,10 @@ impl Bench {
     }
 
     fn send(&mut self) -> Option<()> {
-        let parcel = self
-            .scheduler
-            .dequeue(self.now, &mut |lost, _| lose(&mut self.flows, lost))?;
+        let drop = &mut |lost, _| lose(&mut self.flows, lost);
+        let Next::Packet(parcel) = self.link.dequeue(self.now, &Alone, drop) else {
+            return None;
+        };
         self.free_at += (f64::from(parcel.size) * 8000.0 / self.link_mbit) as u64;
         if let Some(flow) = self.flows.get_mut(&parcel.flow) {
             let waited = to_micros(Time::at(self.now).since(parcel.note.arrival));
@@ -207,9 +204,13 @@ impl Bench {
         self.record(id).bytes as f64 / all as f64
     }
 
+    pub fn totals(&mut self) -> Stats {
+        self.link.report(self.now).stats()
+    }
+
     pub fn stats(&mut self, id: u32) -> FlowStats {
-        (0..self.scheduler.config().buckets as usize)
-            .filter_map(|bucket| self.scheduler.flow_stats(self.now, bucket))
+        (0..self.link.config().buckets as usize)
+            .filter_map(|bucket| self.link.report(self.now).flow(bucket))
             .find(|flow| flow.endpoints.is_some_and(|ends| ends.src[0] == id))
             .expect("the flow is known")
     }

@@ -9,7 +9,7 @@ use crate::bench::{Bench, LINK_MBIT};
 use crate::guard::{assert_served, with_call};
 use crate::ingress::{beside_call, INGRESS, SYN_ACK};
 
-const EGRESS: fn(&mut Config) = |config| config.rate = 2_500_000;
+const EGRESS: fn(&mut Config) = |config| config.line.rate = 2_500_000;
 
 /// An empty link in each direction, with and without a NAT that the qdisc is not told of.
 fn homes() -> impl Iterator<Item = Bench> {
@@ -191,7 +191,7 @@ fn beside_a_call_a_host_waits_only_for_its_own_connections() {
             // Of the 200 KB that the call leaves.
             assert!(bench.record(1).bytes > 80_000, "{}", bench.record(1).bytes);
         }
-        assert!(bench.scheduler.held().packets > 150);
+        assert!(bench.link.held().packets > 150);
     }
 }
 
@@ -223,6 +223,6 @@ fn neither_a_trickle_nor_a_transfer_holds_a_connection_up() {
         assert!(bench.stats(1).protected);
         (100..200).for_each(|id| connect(&mut bench, id, 1));
         bench.run(10);
-        assert_eq!(bench.scheduler.stats(bench.now).guard.held_handshakes, 0);
+        assert_eq!(bench.totals().guard.held_handshakes, 0);
     }
 }

@@ -2,12 +2,13 @@
 
 //! The guard: whom it takes for a call, what a call gets, and the bound on what a cheat gains.
 
-use sched::confucius::{Class, Config, Reason};
+use sched::confucius::{Class, Config, Diffserv, Reason};
 use sched::flowkey::UDP;
 
 use crate::bench::Sender::{Datagrams, Flood, Paced, Streamed, Window};
 use crate::bench::{assert_near, Bench, LINK_MBIT};
 use crate::ingress::QUIC_INITIAL;
+use crate::support::configure;
 
 /// A call within the reserve waits for a few packets at most.
 const PROMPT_MS: f64 = 3.0;
@@ -42,7 +43,7 @@ fn a_call_within_the_reserve_is_served_promptly_for_good() {
     assert_served(&bench, 0, PROMPT_MS);
     let call = bench.stats(0);
     assert_eq!((call.class, call.reason), (Class::Q1, Reason::Call));
-    let stats = bench.scheduler.stats(bench.now);
+    let stats = bench.totals();
     let guard = stats.guard;
     assert_eq!((stats.protected_flows, guard.protections_won), (1, 1));
     assert_eq!((guard.protections_lost, guard.missed_deadlines), (0, 0));
@@ -59,7 +60,7 @@ fn without_the_guard_the_same_call_is_late() {
     bench.start_all(1..101, Window(4));
     bench.run(3000);
     assert!(bench.record(0).worst_ms > 190.0);
-    assert_eq!(bench.scheduler.stats(bench.now).guard.packets, 0);
+    assert_eq!(bench.totals().guard.packets, 0);
     assert_eq!(bench.stats(0).reason, Reason::Off);
 }
 
@@ -83,7 +84,7 @@ fn a_call_is_remembered_through_a_pause() {
     bench.start(0, Paced(0.0));
     bench.start_all(1..41, Window(10));
     bench.run(8000);
-    assert_eq!(bench.scheduler.stats(bench.now).protected_flows, 0);
+    assert_eq!(bench.totals().protected_flows, 0);
     bench.start(0, Paced(4.0));
     bench.run(20);
     assert_served(&bench, 0, PROMPT_MS);
@@ -142,7 +143,7 @@ fn a_flood_after_posing_ends_at_its_fair_share_and_spares_a_real_call() {
             bench.run(10_000);
             assert_near(bench.share(0), 0.9 / 5.0, 0.03);
             assert_served(&bench, 1, PROMPT_MS);
-            assert_eq!(bench.scheduler.stats(bench.now).guard.protections_lost, 1);
+            assert_eq!(bench.totals().guard.protections_lost, 1);
         }
     }
 }
@@ -159,7 +160,7 @@ fn a_sender_that_never_yields_ends_with_the_reserve_or_its_fair_share() {
         bench.run(10_000);
         assert_near(bench.share(0), share, 0.03);
         assert_eq!(bench.stats(0).reason, Reason::OverReserve);
-        assert!(bench.scheduler.stats(bench.now).guard.missed_deadlines > 0);
+        assert!(bench.totals().guard.missed_deadlines > 0);
     }
 }
 
@@ -336,7 +337,7 @@ fn a_call_survives_a_flood_of_distinct_flows() {
                 .take(per_step as usize)
                 .for_each(|id| bench.passer_by(id, size));
         });
-        assert!(bench.scheduler.stats(bench.now).counters.overlimit_drops > 0);
+        assert!(bench.totals().counters.overlimit_drops > 0);
         assert_served(&bench, 0, 85.0);
     }
 }
@@ -350,12 +351,12 @@ fn a_new_table_keeps_a_calls_protection() {
         buckets: 256,
         ..Config::default()
     };
-    let mut resized = Bench::seeded(config, 2).scheduler;
-    resized.take_over(bench.now, &mut bench.scheduler);
-    bench.scheduler = resized;
+    configure(&mut bench.link, bench.now, config, &mut |_, _| {
+        panic!("dropped")
+    });
     bench.run(2000);
     assert_served(&bench, 0, PROMPT_MS);
-    assert_eq!(bench.scheduler.stats(bench.now).guard.protections_won, 1);
+    assert_eq!(bench.totals().guard.protections_won, 1);
 }
 
 #[test]
@@ -398,4 +399,20 @@ fn the_tails_of_equal_writes_are_not_frames() {
         }
         assert_eq!(bench.stats(0).reason, reason);
     }
+}
+
+#[test]
+fn traffic_in_another_tin_on_an_idle_link_leaves_a_call_its_handover() {
+    let config = Config {
+        diffserv: Diffserv::Three,
+        ..Config::default()
+    };
+    let mut bench = Bench::new(config);
+    bench.start(0, Paced(14.0));
+    bench.start(1, Paced(3.0)).dscp = 46;
+    bench.run(3000);
+    bench.start(1, Paced(0.0));
+    bench.start_all(2..42, Window(4));
+    bench.run(3000);
+    assert_served(&bench, 0, 85.0);
 }

@@ -5,9 +5,11 @@
 mod basics;
 mod bench;
 mod bounds;
+mod faults;
 mod guard;
 mod ingress;
 mod l4s;
+mod layout;
 mod model;
 mod shaper;
 mod sharing;

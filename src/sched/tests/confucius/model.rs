@@ -5,14 +5,15 @@
 use std::collections::{HashMap, VecDeque};
 
 use fastrand::Rng;
-use sched::confucius::{Config, FlowMode, Scheduler};
+use sched::confucius::{Config, Diffserv, FlowMode, Next};
 use sched::flowkey::{Endpoints, TCP, UDP};
 use sched::packet::{Held, Packet};
+use sched::shaper::{Alone, Line};
 
-use crate::bench::{hasher, MS};
+use crate::bench::MS;
 use crate::ingress::{QUIC_INITIAL, SYN_ACK};
 use crate::l4s::ECT_1;
-use crate::support::{Heap, Parcel};
+use crate::support::{configure, enqueue, new_link, Parcel};
 
 #[derive(Default)]
 struct Model {
@@ -67,12 +68,17 @@ fn any_config(random: &mut Rng) -> Config {
         ecn: random.bool(),
         flow_mode: one_of(random, &[Flows, DualSrcHost, DualDstHost, TripleIsolate]),
         nat: random.bool(),
-        ingress: random.bool(),
         rtt_us: one_of(random, &[100, 100_000, 3_600_000_000]),
-        rate: one_of(random, &[0, 64, 2_500_000, 50_000_000_000]),
+        line: Line {
+            ingress: random.bool(),
+            rate: one_of(random, &[0, 64, 2_500_000, 50_000_000_000]),
+            ..Line::default()
+        },
         reserve: one_of(random, &[0, 50, 90]),
         l4s: random.bool(),
         ce_threshold_us: one_of(random, &[1, 1000, 1_000_000]),
+        metered: random.bool(),
+        ..Config::default()
     }
 }
 
@@ -109,8 +115,16 @@ fn any_parcel(random: &mut Rng, id: u32, flows: u32, wild: bool) -> Parcel {
 /// Returns how many packets the guard served.
 fn exercise(seed: u64) -> u32 {
     let random = &mut Rng::with_seed(seed);
-    let mut config = any_config(random);
-    let mut scheduler = Scheduler::<Parcel, Heap>::new(config, hasher(seed)).unwrap();
+    // A change of mode moves packets to another queue, so `tins` tests that.
+    let diffserv = one_of(
+        random,
+        &[Diffserv::BestEffort, Diffserv::Three, Diffserv::Eight],
+    );
+    let mut config = Config {
+        diffserv,
+        ..any_config(random)
+    };
+    let mut link = new_link(config, seed);
     let mut model = Model::default();
     // The short clock wraps within seconds.
     let mut now = (1 << 42) - 3000 * MS;
@@ -130,55 +144,47 @@ fn exercise(seed: u64) -> u32 {
         };
         match random.u32(..4000) {
             0 => {
-                let new = any_config(random);
-                let mut resized = Scheduler::new(
-                    Config {
-                        buckets: new.buckets,
-                        ..config
-                    },
-                    hasher(0),
-                )
-                .unwrap();
-                resized.take_over(now, &mut scheduler);
-                assert_eq!(
-                    (scheduler.held(), resized.held()),
-                    (Held::default(), model.held)
-                );
-                (scheduler, config) = (resized, new);
+                config = Config {
+                    diffserv,
+                    ..any_config(random)
+                };
                 let fits =
                     model.held.packets <= config.limit && model.memory <= config.memlimit.into();
-                scheduler.configure(config, &mut |lost, _| {
+                configure(&mut link, now, config, &mut |lost, _| {
                     assert!(!fits, "a change dropped a packet that fits");
                     model.remove(lost, false);
                 });
             }
-            1 if wild => scheduler.purge(|parcel| model.remove(parcel, false)),
+            1 if wild => link.purge(|parcel| model.remove(parcel, false)),
             draw if draw % 100 < load => {
                 let parcel = any_parcel(random, id, flows, wild);
                 model.add(&parcel);
-                let hash = scheduler.hasher().flow(&parcel.ends);
-                scheduler.enqueue(now, hash, parcel, &mut |lost, _| {
-                    model.remove(lost, lost.id == id && lost.memory() > config.memlimit);
-                });
+                enqueue(
+                    &mut link,
+                    now,
+                    (parcel.flow % 64) as u8,
+                    parcel,
+                    &mut |lost, _| {
+                        model.remove(lost, lost.id == id && lost.memory() > config.memlimit);
+                    },
+                );
             }
-            _ => {
-                let had = model.held.packets > 0;
-                let sent = scheduler.dequeue(now, &mut |lost, _| model.remove(lost, false));
-                let waits = had && sent.is_none() && scheduler.next_release_ns() > now;
-                assert!(sent.is_some() == had || waits, "idle with a backlog");
-                sent.into_iter()
-                    .for_each(|parcel| model.remove(parcel, false));
-            }
+            _ => match link.dequeue(now, &Alone, &mut |lost, _| model.remove(lost, false)) {
+                Next::Packet(parcel) => model.remove(parcel, false),
+                Next::Wait(until) => assert!(until > now, "idle with a backlog"),
+                Next::Empty => assert_eq!(model.held.packets, 0, "idle with a backlog"),
+            },
         }
 
-        assert_eq!(scheduler.held(), model.held);
+        assert_eq!(link.held(), model.held);
+        assert_eq!(link.repairs(), 0);
         assert!(model.held.packets <= config.limit && model.memory <= config.memlimit.into());
         if id % 64 == 0 {
-            let stats = scheduler.stats(now);
+            let stats = link.report(now).stats();
             let backlog = stats
                 .classes
                 .iter()
-                .fold(0u32, |sum, class| sum.wrapping_add(class.backlog));
+                .fold(0u32, |sum, class| sum.wrapping_add(class.traffic.backlog));
             assert_eq!(
                 (backlog, u64::from(stats.memory_used)),
                 (model.held.bytes, model.memory)
@@ -187,22 +193,22 @@ fn exercise(seed: u64) -> u32 {
         }
     }
 
+    // At the lowest rate, the packets that are left would take days.
+    config.line.rate = config.line.rate.next_multiple_of(50_000_000_000);
+    configure(&mut link, now, config, &mut |_, _| panic!("dropped"));
     while model.held.packets > 0 {
-        let sent = scheduler.dequeue(now, &mut |lost, _| model.remove(lost, false));
-        match sent {
-            Some(parcel) => model.remove(parcel, false),
-            None => {
-                let until = scheduler.next_release_ns();
-                assert!((now + 1..now + 1000 * MS).contains(&until), "stranded");
-                now = until;
-            }
+        match link.dequeue(now, &Alone, &mut |lost, _| model.remove(lost, false)) {
+            Next::Packet(parcel) => model.remove(parcel, false),
+            Next::Wait(until) if (now + 1..now + 1000 * MS).contains(&until) => now = until,
+            _ => panic!("stranded"),
         }
     }
-    let stats = scheduler.stats(now + 5000 * MS);
+    assert_eq!(link.repairs(), 0);
+    let stats = link.report(now + 5000 * MS).stats();
     assert!(stats
         .classes
         .iter()
-        .all(|class| class.flows == 0 && class.backlog == 0));
+        .all(|class| class.flows == 0 && class.traffic.backlog == 0));
     stats.guard.packets
 }
 
@@ -221,12 +227,12 @@ fn no_flow_starves_whatever_keeps_arriving() {
         let random = &mut Rng::with_seed(seed);
         let config = Config {
             aqm: false,
-            ingress: false,
+            line: Line::default(),
             limit: 1 << 19,
             memlimit: 1 << 30,
             ..any_config(random)
         };
-        let mut scheduler = Scheduler::<Parcel, Heap>::new(config, hasher(seed)).unwrap();
+        let mut link = new_link(config, seed);
         let flows = one_of(random, &[4, 200, 1 << 20]);
         let mut early = 0;
         for id in 0..40_000 {
@@ -235,15 +241,13 @@ fn no_flow_starves_whatever_keeps_arriving() {
             let arrivals = if (5000..5100).contains(&id) { 2 } else { 1 };
             for _ in 0..arrivals {
                 let parcel = any_parcel(random, id, flows, false);
-                scheduler.enqueue(
-                    now,
-                    scheduler.hasher().flow(&parcel.ends),
-                    parcel,
-                    &mut |_, _| panic!("dropped"),
-                );
+                enqueue(&mut link, now, 0, parcel, &mut |_, _| panic!("dropped"));
                 early += u32::from(id < 6000);
             }
-            early -= u32::from(scheduler.dequeue(now, &mut |_, _| ()).unwrap().id < 6000);
+            let Next::Packet(sent) = link.dequeue(now, &Alone, &mut |_, _| ()) else {
+                panic!("idle with a backlog");
+            };
+            early -= u32::from(sent.id < 6000);
         }
         assert_eq!(early, 0, "seed {seed}");
     }

@@ -2,18 +2,18 @@
 
 //! The shaper's clock and its sizes on the wire.
 
-use sched::shaper::{Framing, Link, Segments, Shaper};
+use sched::shaper::{Framing, Line, Segments, Shaper};
 
 use crate::bench::{assert_near, MS};
 
 fn shaper(rate: u64, ingress: bool) -> Shaper {
     let mut shaper = Shaper::default();
-    shaper.set_link(
+    shaper.set_line(
         0,
-        Link {
+        Line {
             rate,
             ingress,
-            ..Link::default()
+            ..Line::default()
         },
     );
     shaper
@@ -52,11 +52,11 @@ fn an_idle_link_earns_no_burst_and_a_stalled_one_a_bounded_one() {
 fn a_higher_rate_cuts_a_long_wait_short() {
     let mut shaper = shaper(1000, false);
     send(&mut shaper, 0, 1, 0);
-    shaper.set_link(
+    shaper.set_line(
         MS,
-        Link {
+        Line {
             rate: 1_000_000,
-            ..Link::default()
+            ..Line::default()
         },
     );
     assert_eq!(shaper.wait_until(MS), Some(2 * MS));
@@ -69,14 +69,14 @@ fn sizes_match_a_calculation_by_hand() {
         link_header: 14,
         ..Segments::default()
     };
-    let link = |overhead, mpu, framing| Link {
+    let link = |overhead, mpu, framing| Line {
         overhead,
         mpu,
         framing,
         raw: false,
-        ..Link::default()
+        ..Line::default()
     };
-    assert_eq!(Link::default().wire_size(ethernet(1500)), 1514);
+    assert_eq!(Line::default().wire_size(ethernet(1500)), 1514);
     assert_eq!(link(38, 84, Framing::None).wire_size(ethernet(1500)), 1538);
     assert_eq!(link(38, 84, Framing::None).wire_size(ethernet(40)), 84);
     assert_eq!(link(10, 0, Framing::Atm).wire_size(ethernet(38)), 53);

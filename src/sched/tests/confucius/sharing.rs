@@ -3,6 +3,7 @@
 //! Who gets how much: weights, classes, hosts, sparse flows, limits and the AQM.
 
 use sched::confucius::{Class, Config, FlowMode};
+use sched::shaper::Line;
 
 use crate::bench::Sender::{Clocked, Paced, Window};
 use crate::bench::{assert_near, published, Bench, MS};
@@ -32,7 +33,7 @@ fn an_old_flows_share_follows_equation_1() {
             let packets = (step_ms - step_ms / 5) as f64 * 2.0;
             assert_near(bench.share(0), expected, 0.04 + 2.0 / (packets * expected));
         }
-        assert_eq!(bench.scheduler.stats(bench.now).classes[0].flows, 0);
+        assert_eq!(bench.totals().classes[0].flows, 0);
     }
 }
 
@@ -74,7 +75,7 @@ fn a_class_moves_as_a_whole_when_none_of_its_flows_stands_out() {
     bench.start_all(0..2, Window(200));
     bench.run(3000);
     assert_eq!([0, 1].map(|id| bench.class(id)), [Class::Q3; 2]);
-    assert!(bench.scheduler.stats(bench.now).counters.queue_moves > 0);
+    assert!(bench.totals().moves.queue_moves > 0);
 }
 
 #[test]
@@ -180,7 +181,10 @@ fn a_crowd_of_young_flows_keeps_no_queue_of_seconds() {
 fn a_young_flows_short_queue_is_spared_except_on_ingress() {
     for ingress in [false, true] {
         let mut bench = Bench::new(Config {
-            ingress,
+            line: Line {
+                ingress,
+                ..Line::default()
+            },
             ..Config::default()
         });
         bench.start_all(0..10, Window(12));
@@ -223,9 +227,9 @@ fn with_300_other_flows_a_flow_almost_always_has_its_own_queue() {
     let shared = (0..200).filter(|&seed| {
         let mut bench = Bench::seeded(Config::default(), seed);
         (1..=300).for_each(|id| bench.passer_by(id, 1000));
-        let before = bench.scheduler.stats(bench.now).counters.collisions;
+        let before = bench.totals().collisions;
         bench.passer_by(0, 1000);
-        bench.scheduler.stats(bench.now).counters.collisions > before
+        bench.totals().collisions > before
     });
     assert!(shared.count() <= 3);
 }
@@ -351,7 +355,9 @@ fn on_a_link_that_all_but_stops_stale_packets_go_as_fast_as_they_come() {
         memlimit: 1 << 30,
         ..Config::default()
     };
-    bench.scheduler.configure(config, &mut |_, _| ());
+    bench
+        .link
+        .configure(bench.now, config, None, &mut |_, _| ());
     bench.run(3000);
     bench.run(5000);
     assert!(bench.record(0).worst_ms < 450.0);
@@ -373,5 +379,5 @@ fn a_flow_that_ignores_marks_hurts_only_itself() {
 fn a_flow_that_has_sent_nothing_yet_is_listed_with_its_addresses() {
     let mut bench = Bench::new(Config::default());
     bench.passer_by(7, 1250);
-    assert_eq!(bench.stats(7).backlog, 1250);
+    assert_eq!(bench.stats(7).held.bytes, 1250);
 }

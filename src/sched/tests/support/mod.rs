@@ -4,10 +4,12 @@
 
 #![allow(dead_code)] // Each test crate uses a part.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 
-use sched::flowkey::Endpoints;
-use sched::packet::{Memory, Note, Packet, Queue};
+use sched::confucius::{Config, Labels, Link, Tables};
+use sched::flowkey::{Endpoints, Hasher};
+use sched::packet::{DropReason, Memory, Note, Packet, Queue};
 use sched::shaper::Segments;
 
 #[derive(Default)]
@@ -42,7 +44,7 @@ pub struct Parcel {
 }
 
 impl Packet for Parcel {
-    type Queue = Line;
+    type Queue = Fifo;
 
     fn size(&self) -> u32 {
         self.size
@@ -84,15 +86,23 @@ impl Packet for Parcel {
     }
 }
 
-#[derive(Default)]
-pub struct Line(VecDeque<Parcel>);
+thread_local! {
+    /// How many more times a queue will deny having a packet, as a broken list would.
+    pub static JAMS: Cell<u32> = const { Cell::new(0) };
+}
 
-impl Queue<Parcel> for Line {
+#[derive(Default)]
+pub struct Fifo(VecDeque<Parcel>);
+
+impl Queue<Parcel> for Fifo {
     fn push(&mut self, parcel: Parcel) {
         self.0.push_back(parcel);
     }
 
     fn pop(&mut self) -> Option<Parcel> {
+        if JAMS.replace(JAMS.get().saturating_sub(1)) > 0 {
+            return None;
+        }
         self.0.pop_front()
     }
 
@@ -110,4 +120,44 @@ impl Queue<Parcel> for Line {
     fn remove(&mut self, index: usize) -> Option<Parcel> {
         self.0.remove(index)
     }
+}
+
+pub type TestLink = Box<Link<Parcel, Heap>>;
+
+pub fn hasher(seed: u64) -> Hasher {
+    let mut random = fastrand::Rng::with_seed(seed);
+    Hasher([(); 10].map(|()| random.u32(..)))
+}
+
+pub fn new_link(config: Config, seed: u64) -> TestLink {
+    Link::new(0, config, hasher(seed), &Heap, Box::new).unwrap()
+}
+
+/// Returns whether the flow lost a packet.
+pub fn enqueue(
+    link: &mut TestLink,
+    now: u64,
+    dscp: u8,
+    parcel: Parcel,
+    drop: &mut impl FnMut(Parcel, DropReason),
+) -> bool {
+    let labels = || Labels {
+        dscp,
+        ..Labels::default()
+    };
+    let key = link.key(link.hasher().flow(&parcel.ends), labels);
+    link.enqueue(now, key, parcel, drop)
+}
+
+/// Changes the settings as the module does, with new tables if they are needed.
+pub fn configure(
+    link: &mut TestLink,
+    now: u64,
+    config: Config,
+    drop: &mut impl FnMut(Parcel, DropReason),
+) {
+    let old = link.config();
+    let is_resized = (old.buckets, old.diffserv) != (config.buckets, config.diffserv);
+    let mut tables = is_resized.then(|| Tables::new(&config, &Heap).unwrap());
+    link.configure(now, config, tables.as_mut(), drop);
 }

@@ -6,22 +6,19 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use sched::confucius::tins::{Common, Diffserv, Labels, Options, Sums, Tins, Word};
-use sched::confucius::{Config, Next, Scheduler, Shaped};
-use sched::flowkey::{Endpoints, Hasher, TCP};
+use sched::confucius::{Config, Diffserv, Next};
+use sched::flowkey::{Endpoints, TCP};
 use sched::packet::DropReason;
-use sched::shaper::{Link, Shaper};
+use sched::shaper::{Common, Word};
 
-use crate::support::{Heap, Parcel};
+use crate::support::{self, Parcel, TestLink};
 
 pub const MS: u64 = 1_000_000;
 pub const RATE: u64 = 2_500_000;
 
-type Boxed = Box<Scheduler<Parcel, Heap>>;
-
 /// What the queues of one device have in common.
 #[derive(Clone, Default)]
-pub struct Words(Rc<[Cell<u64>; 5]>);
+pub struct Words(Rc<[Cell<u64>; 6]>);
 
 impl Common for Words {
     fn get(&self, word: Word) -> u64 {
@@ -40,30 +37,17 @@ impl Common for Words {
 
 pub struct Rig {
     pub common: Words,
-    pub base: Shaped<Boxed>,
-    pub tins: Tins<Boxed>,
+    pub link: TestLink,
     pub now: u64,
     pub dropped: Vec<(Parcel, DropReason)>,
     /// When the device can take the next packet. It limits the rate only where no shaper does.
     free_at: u64,
 }
 
-fn scheduler(config: Config) -> Boxed {
-    let mut random = fastrand::Rng::with_seed(1);
-    Box::new(Scheduler::new(config, Hasher([(); 10].map(|()| random.u32(..)))).unwrap())
-}
-
-fn tins(diffserv: Diffserv, config: Config) -> Tins<Boxed> {
-    let mut tins = Tins::default();
-    tins.fill(diffserv, || Ok::<_, ()>(scheduler(config)))
-        .unwrap();
-    tins
-}
-
-pub fn mode(diffserv: Diffserv) -> Options {
-    Options {
+pub fn mode(diffserv: Diffserv) -> Config {
+    Config {
         diffserv,
-        ..Options::default()
+        ..Config::default()
     }
 }
 
@@ -83,71 +67,43 @@ pub fn parcel(flow: u32, size: u32) -> Parcel {
 }
 
 impl Rig {
-    pub fn new(options: Options, config: Config, rate: u64) -> Self {
+    pub fn new(config: Config, rate: u64) -> Self {
         let mut rig = Self {
-            base: Shaped {
-                scheduler: scheduler(config),
-                shaper: Shaper::default(),
-            },
-            tins: tins(options.diffserv, config),
+            link: support::new_link(config, 1),
             common: Words::default(),
             now: MS,
             dropped: Vec::new(),
             free_at: 0,
         };
-        rig.configure(options, config, rate);
+        rig.configure(config, rate);
         rig
     }
 
-    pub fn configure(&mut self, options: Options, config: Config, rate: u64) {
+    pub fn configure(&mut self, mut config: Config, rate: u64) {
+        config.line.rate = rate;
         let drop = &mut |parcel, reason| self.dropped.push((parcel, reason));
-        let old = *self.base.shaper.link();
-        (self.base).configure(self.now, config, Link { rate, ..old }, drop);
-        (self.tins).configure(&mut self.base, self.now, (options, &old), drop);
-    }
-
-    /// Moves to new tins, as a change of the mode does.
-    pub fn replace_tins(&mut self, diffserv: Diffserv) {
-        let config = *self.base.scheduler.config();
-        let mut heir = tins(diffserv, config);
-        let drop = &mut |parcel, reason| self.dropped.push((parcel, reason));
-        (self.tins).hand_over(
-            &mut self.base,
-            self.now,
-            Some(&mut heir),
-            &mut Sums::default(),
-            drop,
-        );
-        self.tins = heir;
-        self.configure(mode(diffserv), config, config.rate);
+        support::configure(&mut self.link, self.now, config, drop);
     }
 
     /// Returns whether the flow lost a packet.
     pub fn offer(&mut self, dscp: u8, parcel: Parcel) -> bool {
-        let tin = self.tins.choose(Labels {
-            dscp,
-            ..Labels::default()
-        });
-        let hash = self.base.scheduler.hasher().flow(&parcel.ends);
         let drop = &mut |parcel, reason| self.dropped.push((parcel, reason));
-        (self.tins).enqueue(&mut self.base, self.now, (tin, hash), parcel, drop)
+        support::enqueue(&mut self.link, self.now, dscp, parcel, drop)
     }
 
     /// The next packet to leave before `end`, at whose time the clock then stands.
     pub fn next_before(&mut self, end: u64) -> Option<Parcel> {
-        while self.tins.packets() > 0 && self.now.max(self.free_at) < end {
+        while self.now.max(self.free_at) < end {
             self.now = self.now.max(self.free_at);
             let drop = &mut |parcel, reason| self.dropped.push((parcel, reason));
-            match self
-                .tins
-                .dequeue(&mut self.base, self.now, &self.common, drop)
-            {
+            match self.link.dequeue(self.now, &self.common, drop) {
+                Next::Empty => break,
                 Next::Wait(until) => {
-                    assert!(until > self.now);
+                    assert!(until > self.now && self.link.repairs() == 0);
                     self.now = until.min(end);
                 }
                 Next::Packet(parcel) => {
-                    if !self.base.shaper.is_on() {
+                    if self.link.config().line.rate == 0 {
                         self.free_at = self.now + u64::from(parcel.size) * 1000 * MS / RATE;
                     }
                     return Some(parcel);

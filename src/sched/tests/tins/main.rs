@@ -9,9 +9,9 @@ mod support;
 
 use link::{mode, parcel, Rig, MS, RATE};
 use queues::{play, Flow};
-use sched::confucius::tins::Diffserv::{self, BestEffort, Eight, Four, Precedence, Three};
-use sched::confucius::tins::{Labels, Options};
-use sched::confucius::Config;
+use sched::confucius::Diffserv::{self, BestEffort, Eight, Four, Precedence, Three};
+use sched::confucius::{Config, Labels};
+use sched::packet::Held;
 
 const MODES: [Diffserv; 5] = [BestEffort, Three, Four, Eight, Precedence];
 const CS1: u8 = 8;
@@ -26,9 +26,7 @@ fn assert_shares(got: Vec<f64>, want: &[f64]) {
 
 #[test]
 fn under_a_shaper_tins_get_their_thresholds_in_order_of_urgency() {
-    let shares = |diffserv, dscps: &[u8]| {
-        Rig::new(mode(diffserv), Config::default(), RATE).saturate(dscps, 2000)
-    };
+    let shares = |diffserv, dscps: &[u8]| Rig::new(mode(diffserv), RATE).saturate(dscps, 2000);
     assert_shares(shares(Three, &[CS1, 0, EF]), &[0.0625, 0.6875, 0.25]);
     assert_shares(
         shares(Four, &[CS1, 0, AF41, EF]),
@@ -44,7 +42,7 @@ fn under_a_shaper_tins_get_their_thresholds_in_order_of_urgency() {
 
 #[test]
 fn without_a_shaper_thresholds_are_weights() {
-    let mut rig = Rig::new(mode(Four), Config::default(), 0);
+    let mut rig = Rig::new(mode(Four), 0);
     let want = [1.0, 16.0, 8.0, 4.0].map(|weight| weight / 29.0);
     assert_shares(rig.saturate(&[CS1, 0, AF41, EF], 2000), &want);
 }
@@ -53,7 +51,7 @@ fn without_a_shaper_thresholds_are_weights() {
 fn borrowing_an_idle_link_leaves_no_debt_and_resting_earns_no_credit() {
     for (rate, voice) in [(RATE, 0.25), (0, 0.2)] {
         for first in [0, EF] {
-            let mut rig = Rig::new(mode(Three), Config::default(), rate);
+            let mut rig = Rig::new(mode(Three), rate);
             rig.saturate(&[first], 3000);
             assert_shares(rig.saturate(&[0, EF], 500), &[1.0 - voice, voice]);
         }
@@ -62,10 +60,10 @@ fn borrowing_an_idle_link_leaves_no_debt_and_resting_earns_no_credit() {
 
 #[test]
 fn frequent_changes_of_rate_give_no_tin_more() {
-    let mut rig = Rig::new(mode(Three), Config::default(), RATE);
+    let mut rig = Rig::new(mode(Three), RATE);
     let mut bulk = 0.0;
     for _ in 0..100 {
-        rig.configure(mode(Three), Config::default(), RATE);
+        rig.configure(mode(Three), RATE);
         bulk += rig.saturate(&[CS1, 0], 5)[0] / 100.0;
     }
     assert_shares(vec![bulk], &[0.0625]);
@@ -73,14 +71,14 @@ fn frequent_changes_of_rate_give_no_tin_more() {
 
 #[test]
 fn the_mark_comes_before_the_priority_and_that_before_the_dscp() {
-    let options = Options {
+    let options = Config {
         fwmark: 0xf00,
         ..mode(Four)
     };
-    let rig = Rig::new(options, Config::default(), RATE);
+    let rig = Rig::new(options, RATE);
     let choose = |mark, class| {
         let dscp = AF41;
-        rig.tins.choose(Labels { dscp, mark, class })
+        rig.link.key(0, || Labels { dscp, mark, class }).tin()
     };
     assert_eq!(choose(0x1_1ff, 4), 0);
     assert_eq!(choose(0x0ff, 4), 3);
@@ -95,13 +93,13 @@ fn the_tins_share_one_limit_and_the_fullest_pays() {
         let config = Config {
             limit,
             memlimit,
-            ..Config::default()
+            ..mode(Three)
         };
-        let mut rig = Rig::new(mode(Three), config, RATE);
+        let mut rig = Rig::new(config, RATE);
         assert!((0..100).all(|_| !rig.offer(CS1, parcel(1, 1250))));
         assert!((0..30).all(|_| !rig.offer(0, parcel(2, 1250))));
         assert!(rig.offer(CS1, parcel(1, 1250)));
-        assert_eq!((rig.tins.packets(), rig.dropped.len()), (100, 31));
+        assert_eq!((rig.link.held().packets, rig.dropped.len()), (100, 31));
         assert!(rig.dropped.iter().all(|(lost, _)| lost.flow == 1));
     }
 }
@@ -109,11 +107,11 @@ fn the_tins_share_one_limit_and_the_fullest_pays() {
 #[test]
 fn the_estimated_rate_settles_just_below_that_of_the_link_before() {
     for start in [0, RATE / 10, RATE * 4] {
-        let options = Options {
+        let options = Config {
             autorate: true,
-            ..Options::default()
+            ..Config::default()
         };
-        let mut rig = Rig::new(options, Config::default(), start);
+        let mut rig = Rig::new(options, start);
         // A radio link: bursts of eight packets, every 4 ms.
         for _ in 0..5000 {
             for _ in 0..8 {
@@ -122,7 +120,7 @@ fn the_estimated_rate_settles_just_below_that_of_the_link_before() {
             let end = rig.now + 4 * MS;
             while rig.next_before(end).is_some() {}
         }
-        let share = rig.base.shaper.link().rate as f64 / RATE as f64;
+        let share = rig.link.config().line.rate as f64 / RATE as f64;
         assert_shares(vec![share], &[15.0 / 16.0]);
     }
 }
@@ -130,7 +128,7 @@ fn the_estimated_rate_settles_just_below_that_of_the_link_before() {
 #[test]
 fn a_call_goes_first_even_in_a_tin_that_would_be_starved() {
     for (diffserv, call, others) in [(Three, CS1, 0), (Four, 0, AF41), (Precedence, 0, 8)] {
-        let mut queues = [Rig::new(mode(diffserv), Config::default(), RATE)];
+        let mut queues = [Rig::new(mode(diffserv), RATE)];
         let flows = [
             Flow::call(0, call, 8.0),
             Flow::download(0, others, 1250),
@@ -147,7 +145,7 @@ fn a_call_goes_first_even_in_a_tin_that_would_be_starved() {
 
 #[test]
 fn downloads_over_udp_do_not_upset_the_shares() {
-    let mut queues = [Rig::new(mode(Three), Config::default(), RATE / 2)];
+    let mut queues = [Rig::new(mode(Three), RATE / 2)];
     let flows = [CS1, 0, EF].map(|dscp| Flow::datagrams(0, dscp));
     play(&mut queues, &flows, 1500);
     for (got, want) in play(&mut queues, &flows, 2000)
@@ -161,11 +159,11 @@ fn downloads_over_udp_do_not_upset_the_shares() {
 /// The ACKs of four downloads at 25 Mbit/s meet four uploads on 2 Mbit/s. cake gives them 45%.
 #[test]
 fn acks_that_are_being_thinned_take_no_more_than_under_cake() {
-    let options = Options {
+    let options = Config {
         ack_filter: sched::acks::AckFilter::On,
-        ..Options::default()
+        ..Config::default()
     };
-    let (mut rig, mut bytes) = (Rig::new(options, Config::default(), RATE / 10), [0; 2]);
+    let (mut rig, mut bytes) = (Rig::new(options, RATE / 10), [0; 2]);
     let random = &mut fastrand::Rng::with_seed(2);
     for id in 0..12 {
         rig.offer(0, parcel(4 + id % 4, 1514));
@@ -200,7 +198,7 @@ fn acks_that_are_being_thinned_take_no_more_than_under_cake() {
 
 #[test]
 fn calls_in_every_tin_together_keep_to_the_reserve() {
-    let mut queues = [Rig::new(mode(Precedence), Config::default(), RATE)];
+    let mut queues = [Rig::new(mode(Precedence), RATE)];
     let calls = [0, 8, 16, 24].map(|dscp| Flow::call(0, dscp, 4.5));
     let flows = [
         &calls[..],
@@ -215,7 +213,7 @@ fn calls_in_every_tin_together_keep_to_the_reserve() {
 
 #[test]
 fn a_call_does_not_get_the_reserve_on_top_of_its_tins_share() {
-    let mut queues = [Rig::new(mode(Three), Config::default(), RATE)];
+    let mut queues = [Rig::new(mode(Three), RATE)];
     let flows = [Flow::call(0, EF, 17.0), Flow::download(0, 0, 1250)];
     play(&mut queues, &flows, 3000);
     let got = play(&mut queues, &flows, 3000);
@@ -226,23 +224,23 @@ fn a_call_does_not_get_the_reserve_on_top_of_its_tins_share() {
 fn no_packet_is_lost_from_the_books_whatever_changes() {
     for seed in 0..40 {
         let random = &mut fastrand::Rng::with_seed(seed);
-        let (mut diffserv, mut config) = (Four, Config::default());
-        let mut rig = Rig::new(mode(diffserv), config, RATE);
+        let (mut config, mut rate) = (mode(Four), RATE);
+        let mut rig = Rig::new(config, rate);
         let (mut offered, mut sent) = (0, 0);
         for _ in 0..3000 {
             match random.u32(..300) {
                 0 => {
-                    let held = rig.tins.packets();
-                    diffserv = MODES[random.usize(..5)];
-                    rig.replace_tins(diffserv);
-                    assert_eq!(rig.tins.packets(), held);
+                    let held = rig.link.held().packets;
+                    config.diffserv = MODES[random.usize(..5)];
+                    rig.configure(config, rate);
+                    assert_eq!(rig.link.held().packets, held);
                 }
                 1 => {
                     config.limit = random.u32(1..200);
-                    let rate = [0, 64, RATE, 50_000_000_000][random.usize(..4)];
-                    rig.configure(mode(diffserv), config, rate);
+                    rate = [0, 64, RATE, 50_000_000_000][random.usize(..4)];
+                    rig.configure(config, rate);
                 }
-                2 => rig.tins.purge(&mut rig.base, |_| sent += 1),
+                2 => rig.link.purge(|_| sent += 1),
                 3..100 => sent += usize::from(rig.next_before(rig.now + MS).is_some()),
                 _ => {
                     let size = [random.u32(..2000), random.u32(..)][usize::from(seed == 0)];
@@ -250,11 +248,37 @@ fn no_packet_is_lost_from_the_books_whatever_changes() {
                     offered += 1;
                 }
             }
-            let in_tin = |tin| rig.tins.scheduler(&rig.base.scheduler, tin).held().packets;
-            let held = (0..diffserv.tins()).map(in_tin).sum();
-            assert_eq!(rig.tins.packets(), held);
+            let (
+                Held {
+                    packets: held,
+                    bytes,
+                },
+                report,
+            ) = (rig.link.held(), rig.link.report(rig.now));
+            let in_tins = (0..).map_while(|tin| Some(report.tin(tin)?.traffic.backlog));
+            assert_eq!(in_tins.fold(0, u32::wrapping_add), bytes);
             assert!(held <= config.limit);
             assert_eq!(offered, sent + rig.dropped.len() + held as usize);
         }
     }
+}
+
+#[test]
+fn cakes_counts_of_flows_are_kept_for_each_tin() {
+    let mut queues = [Rig::new(mode(Three), RATE)];
+    play(
+        &mut queues,
+        &[
+            Flow::call(0, EF, 1.0),
+            Flow::call(0, CS1, 30.0),
+            Flow::download(0, CS1, 1250),
+        ],
+        3000,
+    );
+    let [Rig { link, now, .. }] = &mut queues;
+    let report = link.report(*now);
+    assert_eq!(
+        [0, 1, 2].map(|tin| report.tin(tin).unwrap().cake.heard()),
+        [[2, 1], [0, 0], [1, 0]]
+    );
 }

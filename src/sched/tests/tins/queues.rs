@@ -2,9 +2,7 @@
 
 //! Several queues that keep to one rate, and a driver for calls and downloads on any number.
 
-use sched::acks::AckFilter;
-use sched::confucius::tins::{Diffserv, Options};
-use sched::confucius::Config;
+use sched::confucius::{Config, Diffserv};
 use sched::flowkey::{TCP, UDP};
 use sched::time::{to_micros, Time};
 
@@ -106,24 +104,22 @@ pub fn play(queues: &mut [Rig], flows: &[Flow], ms: u64) -> Vec<Outcome> {
         }
     }
     for queue in queues {
-        queue.tins.purge(&mut queue.base, drop);
+        queue.link.purge(drop);
     }
     outcomes
 }
 
-const SHARED: Options = Options {
-    diffserv: Diffserv::BestEffort,
-    fwmark: 0,
-    ack_filter: AckFilter::Off,
-    autorate: false,
-    shared: true,
-    metered: false,
-};
+fn shared() -> Config {
+    Config {
+        shared: true,
+        ..Config::default()
+    }
+}
 
 fn four_queues() -> [Rig; 4] {
     let common = Words::default();
     [(); 4].map(|()| {
-        let mut rig = Rig::new(SHARED, Config::default(), RATE);
+        let mut rig = Rig::new(shared(), RATE);
         rig.common = common.clone();
         rig
     })
@@ -153,7 +149,7 @@ fn a_much_higher_rate_cuts_the_wait_short() {
     );
     for (rate, least) in [(1000, 0.0), (RATE, 0.99)] {
         for queue in &mut *queues {
-            queue.configure(SHARED, Config::default(), rate);
+            queue.configure(shared(), rate);
         }
         let total: f64 = play(queues, &flows, 1000)
             .iter()
@@ -189,11 +185,11 @@ fn a_call_gets_the_reserve_of_the_whole_link() {
 
 #[test]
 fn flows_on_trial_elsewhere_take_nothing_from_a_call() {
-    let tins = Options {
+    let tins = Config {
         diffserv: Diffserv::Four,
-        ..Options::default()
+        ..Config::default()
     };
-    let in_tins = &mut [Rig::new(tins, Config::default(), RATE)][..];
+    let in_tins = &mut [Rig::new(tins, RATE)][..];
     for queues in [&mut four_queues()[..], in_tins] {
         let mut flows = vec![Flow::call(0, 0, 8.0)];
         play(queues, &flows, 2000);
@@ -217,4 +213,20 @@ fn calls_on_every_queue_cannot_exceed_the_rate_or_starve_a_download() {
     let got = play(queues, &flows, 2000);
     let total: f64 = got.iter().map(|flow| flow.share).sum();
     assert!(total <= 1.005 && got[3].share > 0.12, "{got:?}");
+}
+
+#[test]
+fn each_busy_queue_knows_how_many_are() {
+    let queues = &mut four_queues();
+    for busy in [3, 1, 2] {
+        play(
+            queues,
+            &Vec::from_iter((0..busy).map(|queue| Flow::download(queue, 0, 1500))),
+            300,
+        );
+        assert_eq!(
+            queues[0].link.report(queues[0].now).active_queues,
+            busy as u32
+        );
+    }
 }

@@ -6,7 +6,7 @@ mod queues;
 
 use std::time::Duration;
 
-use sched::confucius::tins::Diffserv;
+use sched::confucius::Diffserv;
 use sched::flowkey::Hasher;
 use sched::packet::Packet as _;
 use sched::shaper::MIN_RATE;
@@ -69,7 +69,7 @@ fn rank(diffserv: Diffserv, tin: usize) -> usize {
 
 impl Cake {
     pub fn new(options: Options, frame: u32, seed: u64) -> Self {
-        let diffserv = options.tins.diffserv;
+        let diffserv = options.config.diffserv;
         let full_weight = if diffserv.tins() == 8 { 256 } else { 1024 };
         let tin = |index| Tin {
             queues: Queues::new(options.config.flow_mode),
@@ -93,13 +93,17 @@ impl Cake {
             free_at: Duration::ZERO,
             failsafe: Duration::ZERO,
         };
-        cake.set_rate(Duration::ZERO, options.link.rate * 8, &mut Vec::new());
+        cake.set_rate(
+            Duration::ZERO,
+            options.config.line.rate * 8,
+            &mut Vec::new(),
+        );
         cake
     }
 
     /// Moves the clocks on, and gives the bytes that the packet takes on the link.
     fn charge(&mut self, now: Duration, tin: usize, packet: &Packet, sent: bool) -> i64 {
-        let (link, tin) = (&self.options.link, &mut self.tins[tin]);
+        let (link, tin) = (&self.options.config.line, &mut self.tins[tin]);
         let bytes = link.wire_size(packet.segments());
         let (on_link, in_tin) = (time(bytes, link.rate), time(bytes, tin.rate));
         // What a tin sends beyond its threshold is not held against it later.
@@ -117,7 +121,7 @@ impl Cake {
     /// Drops a packet out of turn.
     fn discard(&mut self, now: Duration, tin: usize, packet: Packet, dropped: &mut Vec<Packet>) {
         self.release(tin, &packet);
-        if self.options.link.ingress {
+        if self.options.config.line.ingress {
             self.charge(now, tin, &packet, false);
         }
         dropped.push(packet);
@@ -137,7 +141,7 @@ impl Cake {
     /// The most urgent tin within its threshold, or else the one that will be so first.
     fn choose_tin(&mut self, now: Duration) -> usize {
         let is_busy = |tin: &Tin| tin.queues.in_line().next().is_some();
-        if self.options.link.rate != 0 {
+        if self.options.config.line.rate != 0 {
             let busy = (self.tins.iter().enumerate().rev()).filter(|(_, tin)| is_busy(tin));
             let first = busy.min_by_key(|(_, tin)| tin.clock.max(now));
             return first.expect("a packet is held").0;
@@ -154,7 +158,7 @@ impl Cake {
 
     /// The tin's next packet that the AQM lets pass, unless an empty queue's turn comes first.
     fn serve(&mut self, now: Duration, index: usize, dropped: &mut Vec<Packet>) -> Option<Packet> {
-        let ingress = self.options.link.ingress;
+        let ingress = self.options.config.line.ingress;
         loop {
             let tin = &mut self.tins[index];
             let id = tin.queues.in_turn(&mut self.random)?;
@@ -186,7 +190,7 @@ impl Cake {
 
 impl Qdisc for Cake {
     fn enqueue(&mut self, now: Duration, mut packet: Packet, dropped: &mut Vec<Packet>) {
-        let (diffserv, filter) = (self.options.tins.diffserv, self.options.tins.ack_filter);
+        let (diffserv, filter) = (self.options.config.diffserv, self.options.config.ack_filter);
         let index = rank(diffserv, diffserv.tin(packet.dscp()));
         let tin = &mut self.tins[index];
         if tin.packets == 0 {
@@ -233,8 +237,8 @@ impl Qdisc for Cake {
     }
 
     fn set_rate(&mut self, _: Duration, rate: u64, _: &mut Vec<Packet>) {
-        let (rate, rtt, diffserv) = (rate / 8, self.options.rtt(), self.options.tins.diffserv);
-        self.options.link.rate = rate;
+        let (rate, rtt, diffserv) = (rate / 8, self.options.rtt(), self.options.config.diffserv);
+        self.options.config.line.rate = rate;
         self.limit = MOST_FRAMES * u64::from(self.frame);
         if rate != 0 {
             let wanted = (rate as f64 * 4.0 * rtt.as_secs_f64()) as u64;

@@ -5,96 +5,8 @@
 //! Each packet moves the clock on by its time on the wire, and the next may leave when real time
 //! has caught up. A late timer therefore costs no throughput, and an idle link earns no burst.
 
-use super::arith::{div64, saturate};
-
-/// How the link cuts packets up.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Framing {
-    /// It does not.
-    #[default]
-    None,
-    /// ADSL: cells of 53 bytes that carry 48.
-    Atm,
-    /// VDSL2: 65 bytes that carry 64.
-    Ptm,
-}
-
-/// The link that is being shaped for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Link {
-    /// Bytes per second, from `MIN_RATE` to `MAX_RATE`; or 0 for no shaping.
-    pub rate: u64,
-    /// Bytes added to each packet.
-    pub overhead: i32,
-    /// Whether the overhead adds to the kernel's length of a packet, or to its IP length.
-    pub raw: bool,
-    /// The least that a packet takes, in bytes.
-    pub mpu: u32,
-    /// Applied last.
-    pub framing: Framing,
-    /// Whether the real bottleneck lies before us, so that dropped packets have used it too.
-    pub ingress: bool,
-}
-
-impl Default for Link {
-    fn default() -> Self {
-        Self {
-            rate: 0,
-            overhead: 0,
-            raw: true,
-            mpu: 0,
-            framing: Framing::None,
-            ingress: false,
-        }
-    }
-}
-
-/// The sizes of the packets that one packet, perhaps an aggregate, becomes on the wire.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Segments {
-    /// How many come before the last.
-    pub full: u32,
-    /// The length of each of those.
-    pub full_size: u32,
-    /// The length of the last or only one.
-    pub last_size: u32,
-    /// How much of each length precedes the IP header.
-    pub link_header: u32,
-}
-
-impl Segments {
-    /// One packet that starts with its IP header.
-    pub fn single(size: u32) -> Self {
-        Self {
-            last_size: size,
-            ..Self::default()
-        }
-    }
-}
-
-/// No packet counts for more.
-const MAX_SIZE: u32 = 1 << 24;
-
-impl Link {
-    /// The bytes that a packet takes on this link.
-    pub fn wire_size(&self, segments: Segments) -> u32 {
-        let header = if self.raw { 0 } else { segments.link_header };
-        let framed = |size: u32| {
-            let size = size.saturating_sub(header).min(MAX_SIZE);
-            let size = size.saturating_add_signed(self.overhead).max(self.mpu);
-            match self.framing {
-                Framing::None => size,
-                Framing::Atm => size.div_ceil(48) * 53,
-                Framing::Ptm => size + size.div_ceil(64),
-            }
-        };
-        let mut size = u64::from(framed(segments.last_size));
-        if segments.full > 0 {
-            size += u64::from(segments.full) * u64::from(framed(segments.full_size));
-        }
-        saturate(size).min(MAX_SIZE)
-    }
-}
+use super::line::{Line, Segments};
+use crate::sched::arith::{div64, saturate};
 
 /// The lowest rate in bytes per second, which is cake's too. A full packet then takes 24 s.
 pub const MIN_RATE: u64 = 64;
@@ -150,7 +62,7 @@ const MAX_WASTE: u32 = 1 << 16;
 /// The clock.
 #[derive(Default)]
 pub struct Shaper {
-    link: Link,
+    line: Line,
     pace: Pace,
     next_ns: u64,
     fraction: u64,
@@ -161,20 +73,20 @@ pub struct Shaper {
 }
 
 impl Shaper {
-    /// The link that is being shaped for.
-    pub fn link(&self) -> &Link {
-        &self.link
+    /// The line that is being shaped for.
+    pub fn line(&self) -> &Line {
+        &self.line
     }
 
     /// Whether there is a rate to keep to.
     pub fn is_on(&self) -> bool {
-        self.link.rate != 0
+        self.line.rate != 0
     }
 
-    /// Changes the link. A wait that began at a lower rate is cut to what the new one needs.
-    pub fn set_link(&mut self, now_ns: u64, link: Link) {
-        self.link = link;
-        self.pace = match link.rate {
+    /// Changes the line. A wait that began at a lower rate is cut to what the new one needs.
+    pub fn set_line(&mut self, now_ns: u64, line: Line) {
+        self.line = line;
+        self.pace = match line.rate {
             0 => Pace::default(),
             rate => Pace::new(rate),
         };
@@ -219,7 +131,7 @@ impl Shaper {
 
     /// Charges a packet that leaves now, and returns the bytes that it takes on the link.
     pub fn sent(&mut self, now_ns: u64, segments: Segments) -> u32 {
-        let size = self.link.wire_size(segments);
+        let size = self.line.wire_size(segments);
         if !self.is_on() {
             return size;
         }
@@ -236,8 +148,8 @@ impl Shaper {
 
     /// Charges a dropped packet, if it has used the link.
     pub fn dropped(&mut self, segments: impl FnOnce() -> Segments) {
-        if self.link.ingress && self.is_on() {
-            self.waste = (self.waste + self.link.wire_size(segments())).min(MAX_WASTE);
+        if self.line.ingress && self.is_on() {
+            self.waste = (self.waste + self.line.wire_size(segments())).min(MAX_WASTE);
         }
     }
 }

@@ -5,56 +5,12 @@
 //! The paper measures occupancy as a fraction of the buffer, which changes with the limit and the
 //! rate. Here it is the standing delay: the shortest wait in each round, smoothed.
 
-use super::Class;
+use super::class::Class;
+use super::member::Member;
 use crate::sched::time::{millis, Ticks};
 
 /// The paper's α of 10%, as a divisor.
 const ALPHA: u64 = 10;
-
-/// A flow that the AQM had to restrain counts as filling its queue for this many epochs, which is
-/// longer than Cubic takes to fill it again.
-const SIGNAL_MEMORY: u8 = 150;
-
-#[derive(Default)]
-#[repr(C)]
-pub struct Occupancy {
-    /// The shortest wait in this round, inverted so that zero means none yet.
-    least: Ticks,
-    pub standing: Ticks,
-    round: u16,
-    /// Epochs left for which the last AQM signal counts.
-    signalled: u8,
-    /// Whether it moved in the last round.
-    resting: bool,
-}
-
-impl Occupancy {
-    /// Notes a packet's `delay`, which counts as none unless a queue stands behind it.
-    pub fn observe(&mut self, delay: Ticks, is_standing: bool) {
-        if !is_standing {
-            self.least = !0;
-        } else if !delay > self.least {
-            self.least = !delay;
-        }
-    }
-
-    pub fn note_signal(&mut self) {
-        self.signalled = SIGNAL_MEMORY;
-    }
-
-    pub fn was_signalled(&self) -> bool {
-        self.signalled > 0
-    }
-
-    /// Whether a signal came within its last so many `epochs` of sending.
-    pub fn was_signalled_within(&self, epochs: u32) -> bool {
-        u32::from(SIGNAL_MEMORY - self.signalled) < epochs
-    }
-
-    pub fn age(&mut self, epochs: u32) {
-        self.signalled = u32::from(self.signalled).saturating_sub(epochs) as u8;
-    }
-}
 
 /// Why a flow moves.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,8 +60,8 @@ impl Classifier {
         first
     }
 
-    fn level(&self, flow: &Occupancy) -> Ticks {
-        let floor = if flow.was_signalled() {
+    fn level(&self, flow: &Member) -> Ticks {
+        let floor = if flow.is_restrained {
             self.targets[3] + 1
         } else {
             0
@@ -114,7 +70,7 @@ impl Classifier {
     }
 
     /// The class whose target is nearest to a flow's occupancy.
-    pub fn nearest(&self, flow: &Occupancy) -> Class {
+    pub fn nearest(&self, flow: &Member) -> Class {
         let [_, q1, q2, q3] = self.targets;
         match self.level(flow) {
             level if level <= (q1 + q2) / 2 => Class::Q1,
@@ -127,14 +83,14 @@ impl Classifier {
     /// flow's queue is our doing, and does not count against it.
     pub fn review(
         &mut self,
-        flow: &mut Occupancy,
-        class: Class,
-        round: u16,
+        flow: &mut Member,
+        round: u8,
         squeezed: bool,
     ) -> Option<(Class, Move)> {
-        if flow.least == 0 || core::mem::replace(&mut flow.round, round) == round {
+        if core::mem::replace(&mut flow.round, round) == round || flow.least == 0 {
             return None;
         }
+        let class = flow.class;
         let least = !core::mem::take(&mut flow.least);
         let sample = if squeezed {
             0

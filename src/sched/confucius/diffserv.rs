@@ -36,7 +36,6 @@ pub struct Labels {
 
 impl Labels {
     /// The DSCP of a packet with this EtherType, whose network header begins with `start`.
-    #[inline(always)]
     pub fn dscp_of(ether_type: u16, start: u16) -> u8 {
         const IPV4: u16 = 0x0800;
         const IPV6: u16 = 0x86dd;
@@ -107,6 +106,11 @@ impl Diffserv {
         }
     }
 
+    /// The tin of packets without labels.
+    pub(super) fn unmarked(self) -> usize {
+        self.tin(0)
+    }
+
     /// The part of `rate` up to which a tin has priority.
     #[inline(never)]
     pub fn threshold(self, tin: usize, rate: u64) -> u64 {
@@ -124,5 +128,35 @@ impl Diffserv {
     /// Whether the first tin has priority over the second. Its small threshold is then a floor.
     pub(super) fn has_bulk_tin(self) -> bool {
         matches!(self, Self::Three | Self::Four)
+    }
+}
+
+/// A set of tins.
+#[derive(Clone, Copy, Default)]
+pub(super) struct TinSet(u8);
+
+impl TinSet {
+    pub fn has(self, tin: usize) -> bool {
+        self.0 & 1 << (tin % MAX_TINS) != 0
+    }
+
+    pub fn put(&mut self, tin: usize, present: bool) {
+        let place = tin % MAX_TINS;
+        self.0 = self.0 & !(1 << place) | u8::from(present) << place;
+    }
+
+    pub fn has_several(self) -> bool {
+        self.0 & self.0.wrapping_sub(1) != 0
+    }
+}
+
+/// From the most urgent down.
+impl Iterator for TinSet {
+    type Item = usize;
+
+    fn next(&mut self) -> Option<usize> {
+        let tin = self.0.checked_ilog2()?;
+        self.0 ^= 1 << tin;
+        Some(tin as usize)
     }
 }

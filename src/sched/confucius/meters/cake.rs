@@ -3,7 +3,7 @@
 //! The statistics that cake keeps, with cake's meanings.
 
 use crate::sched::arith::count;
-use crate::sched::shaper::{Link, Segments};
+use crate::sched::shaper::{Line, Segments};
 use crate::sched::time::{to_micros, Ticks};
 
 /// A moving average, with `FRACTION` bits below the point.
@@ -17,7 +17,6 @@ const FAST: u32 = 2;
 const SLOW: u32 = 8;
 
 impl Average {
-    #[inline(always)]
     fn follow(&mut self, sample: u32, up: u32, down: u32) {
         let sample = sample.min(u32::MAX >> FRACTION) << FRACTION;
         match sample.checked_sub(self.0) {
@@ -33,40 +32,51 @@ impl Average {
 
 /// What has passed through one tin. The counts wrap.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Meter {
+pub struct CakeMeter {
     /// Bytes that have arrived.
     pub bytes: u64,
     /// Packets that have arrived.
     pub packets: u32,
     /// The length of the longest.
     pub longest: u32,
-    /// ACKs that the filter has dropped.
-    pub ack_drops: u32,
     delays: [Average; 3],
+    /// Flows that have begun.
+    pub new_flows: u32,
+    /// Packets that had to share another flow's queue.
+    pub collisions: u32,
+    /// The flows heard from, and the unresponsive among them: in this epoch, and in the last.
+    heard: [[u32; 2]; 2],
 }
 
-impl Meter {
-    pub(super) const ZERO: Self = Self {
-        bytes: 0,
-        packets: 0,
-        longest: 0,
-        ack_drops: 0,
-        delays: [Average(0); 3],
-    };
-
-    #[inline(always)]
+impl CakeMeter {
     pub(super) fn arrived(&mut self, size: u32) {
         count(&mut self.packets);
         self.bytes = self.bytes.wrapping_add(size.into());
         self.longest = self.longest.max(size);
     }
 
-    #[inline(always)]
     pub(super) fn waited(&mut self, delay: Ticks) {
         let [least, mean, peak] = &mut self.delays;
         least.follow(delay, SLOW, FAST);
         mean.follow(delay, SLOW, SLOW);
         peak.follow(delay, FAST, SLOW);
+    }
+
+    /// Counts a flow, once in an epoch.
+    pub(in crate::sched) fn hear(&mut self, is_unresponsive: bool) {
+        let [flows, unresponsive] = &mut self.heard[0];
+        *flows = flows.saturating_add(1);
+        *unresponsive = unresponsive.saturating_add(is_unresponsive.into());
+    }
+
+    pub(super) fn end_epochs(&mut self, epochs: u32) {
+        self.heard = [[0; 2], if epochs == 1 { self.heard[0] } else { [0; 2] }];
+    }
+
+    /// The flows that were heard from in the last epoch, and those of them whose oldest packet had
+    /// waited for longer than the AQM gives a sender to slow down.
+    pub fn heard(&self) -> [u32; 2] {
+        self.heard[1]
     }
 
     /// Averages of the recent waits in µs: one that follows the shortest, the mean, and one that
@@ -95,9 +105,8 @@ impl Default for Lengths {
 }
 
 impl Lengths {
-    #[inline(always)]
-    pub(super) fn sent(&mut self, link: &Link, segments: Segments) {
-        let header = if link.raw { 0 } else { segments.link_header };
+    pub(super) fn sent(&mut self, line: &Line, segments: Segments) {
+        let header = if line.raw { 0 } else { segments.link_header };
         let last = segments.last_size.saturating_sub(header);
         self.shortest = self.shortest.min(last);
         self.longest = self.longest.max(last);

@@ -2,7 +2,7 @@
 
 //! The paper's equation 1: a new flow weighs `min(old / new × 2^(λ·age), 1)`.
 //!
-//! Only Q_new's total matters to DWRR, so flows are counted in cohorts by when they came, and a
+//! Only the mean weight in Q_new is needed, so flows are counted in cohorts by when they came, and a
 //! doubling is one shift for a whole cohort, however many flows it has.
 
 use crate::sched::arith::{div64, saturate};
@@ -29,8 +29,8 @@ pub struct Ages {
     growth: u32,
 }
 
-impl Ages {
-    pub fn new() -> Self {
+impl Default for Ages {
+    fn default() -> Self {
         Self {
             now: 0,
             span_ns: 0,
@@ -39,6 +39,13 @@ impl Ages {
             flows: 0,
             growth: 0,
         }
+    }
+}
+
+impl Ages {
+    /// Forgets every flow.
+    pub fn clear(&mut self) {
+        (self.cohorts, self.flows, self.growth) = ([0; RING], 0, 0);
     }
 
     pub fn set_lambda(&mut self, lambda: u32) {
@@ -93,7 +100,6 @@ impl Ages {
         *self.cohort(cohort) += u16::from(doublings < DOUBLINGS);
     }
 
-    #[inline(always)]
     pub fn remove(&mut self, cohort: u32) {
         self.flows -= 1;
         match self.now.wrapping_sub(cohort) {

@@ -4,7 +4,7 @@
 
 use crate::qdisc::bindings::*;
 use crate::qdisc::{Attribute, Error, Rule, Writer};
-use crate::sched::shaper::{Framing, Link};
+use crate::sched::shaper::{Framing, Line};
 
 /// Each qdisc has its own rule for the bandwidth.
 #[rustfmt::skip]
@@ -29,37 +29,37 @@ pub(crate) const QUEUE_POLICY: &[Rule] = &[
 ];
 
 /// Applies an attribute that the qdisc does not know itself.
-pub(crate) fn parse(link: &mut Link, attribute: Attribute<'_>) -> Result<(), Error> {
+pub(crate) fn parse(line: &mut Line, attribute: Attribute<'_>) -> Result<(), Error> {
     match attribute.kind {
         TCA_CONFUCIUS_PAD => {}
-        TCA_CONFUCIUS_BANDWIDTH => link.rate = attribute.u64(),
-        TCA_CONFUCIUS_OVERHEAD => link.overhead = attribute.i32(),
-        TCA_CONFUCIUS_MPU => link.mpu = attribute.u32(),
+        TCA_CONFUCIUS_BANDWIDTH => line.rate = attribute.u64(),
+        TCA_CONFUCIUS_OVERHEAD => line.overhead = attribute.i32(),
+        TCA_CONFUCIUS_MPU => line.mpu = attribute.u32(),
         TCA_CONFUCIUS_FRAMING => {
-            link.framing = match attribute.u32() {
+            line.framing = match attribute.u32() {
                 CONFUCIUS_FRAMING_ATM => Framing::Atm,
                 CONFUCIUS_FRAMING_PTM => Framing::Ptm,
                 _ => Framing::None,
             };
         }
-        TCA_CONFUCIUS_RAW => link.raw = attribute.flag(),
-        TCA_CONFUCIUS_INGRESS => link.ingress = attribute.flag(),
+        TCA_CONFUCIUS_RAW => line.raw = attribute.flag(),
+        TCA_CONFUCIUS_INGRESS => line.ingress = attribute.flag(),
         _ => return Err(Error::UNKNOWN),
     }
     Ok(())
 }
 
 /// Writes the options as `parse` reads them.
-pub(crate) fn dump(link: &Link, writer: &mut Writer) {
-    let framing = match link.framing {
+pub(crate) fn dump(line: &Line, writer: &mut Writer) {
+    let framing = match line.framing {
         Framing::None => CONFUCIUS_FRAMING_NONE,
         Framing::Atm => CONFUCIUS_FRAMING_ATM,
         Framing::Ptm => CONFUCIUS_FRAMING_PTM,
     };
-    writer.put(TCA_CONFUCIUS_BANDWIDTH, &link.rate);
-    writer.put(TCA_CONFUCIUS_OVERHEAD, &link.overhead);
-    writer.put(TCA_CONFUCIUS_RAW, &u32::from(link.raw));
-    writer.put(TCA_CONFUCIUS_MPU, &link.mpu);
+    writer.put(TCA_CONFUCIUS_BANDWIDTH, &line.rate);
+    writer.put(TCA_CONFUCIUS_OVERHEAD, &line.overhead);
+    writer.put(TCA_CONFUCIUS_RAW, &u32::from(line.raw));
+    writer.put(TCA_CONFUCIUS_MPU, &line.mpu);
     writer.put(TCA_CONFUCIUS_FRAMING, &framing);
-    writer.put(TCA_CONFUCIUS_INGRESS, &u32::from(link.ingress));
+    writer.put(TCA_CONFUCIUS_INGRESS, &u32::from(line.ingress));
 }

@@ -5,7 +5,7 @@
 //! The method and its gains are those of cake's `autorate-ingress`. Radio links deliver in bursts,
 //! so a sample runs from one unusually long gap between packets to the next.
 
-use super::arith::div64;
+use crate::sched::arith::div64;
 
 const SECOND_NS: u64 = 1_000_000_000;
 

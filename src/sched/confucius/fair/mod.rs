@@ -1,0 +1,258 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Decides whose turn it is within a tin.
+//!
+//! Each tin has a wheel. A flow waits on it ahead of the hand, by its next packet's length over its
+//! weight, and the hand serves flows as it meets them. That is weighted round robin by bytes, at a
+//! cost that depends on neither the number of flows nor their weights. A flow's weight is divided by
+//! the number of its host's flows that wait.
+//!
+//! A flow with a small packet that has had no more than its share is *sparse*. It pays like any other,
+//! but waits in a lane that goes first.
+
+mod hosts;
+mod leads;
+mod wheel;
+
+pub use leads::Way;
+
+use super::config::{Config, FlowMode};
+use super::diffserv::TinSet;
+use super::key::FlowId;
+use super::lists::Lists;
+use crate::sched::packet::Memory;
+use hosts::{Ends, Hosts};
+use leads::Leads;
+use wheel::{Wheel, LAP, SLOTS};
+
+/// Packets up to this size are small: DNS, handshakes, ACKs, audio and games.
+const SMALL: u32 = 600;
+
+/// The quantum is the power of two above the largest recent packet, within these bounds.
+const MIN_QUANTUM_BITS: u32 = 11;
+const MAX_QUANTUM_BITS: u32 = 17;
+
+/// Prices have this many fractional bits.
+const PRICE_BITS: u32 = 16;
+
+/// Each tin has a list for each slot, and then its lane.
+const LISTS: usize = SLOTS + 1;
+
+/// What is kept here with each flow.
+#[derive(Default)]
+pub struct Share {
+    /// The position on the wheel at which its packets will have been no more than its share.
+    due: u32,
+    hosts: Ends,
+    tin: u8,
+}
+
+impl Share {
+    pub fn new(tin: usize) -> Self {
+        let tin = tin as u8;
+        Self {
+            tin,
+            ..Self::default()
+        }
+    }
+
+    pub fn tin(&self) -> usize {
+        self.tin.into()
+    }
+}
+
+#[derive(Default)]
+pub struct Tin {
+    /// The flows that wait.
+    flows: u32,
+    /// The most that one host has had waiting: in this epoch, and lately.
+    peak: u32,
+    busiest: u32,
+    wheel: Wheel,
+}
+
+impl Tin {
+    /// What a byte costs a flow whose host has so many waiting. The busiest host's pay in full: a
+    /// price is renewed only when its flow is served, and this way none waits for more than a round.
+    fn price(&mut self, load: u32, of_class: u32) -> u32 {
+        self.peak = self.peak.max(load);
+        self.busiest = self.busiest.max(load).min(self.flows);
+        if load >= self.busiest {
+            return of_class;
+        }
+        of_class * load / self.busiest
+    }
+}
+
+pub struct Fair<M: Memory> {
+    lists: Lists<M>,
+    tins: M::Array<Tin>,
+    hosts: Hosts<M>,
+    mode: FlowMode,
+    /// The tins in which flows wait, and those in which sparse ones do.
+    waiting: TinSet,
+    sparse: TinSet,
+    /// Goes round by the golden ratio, to spread flows over a wheel.
+    stagger: u8,
+    leads: Leads,
+    quantum_bits: u32,
+    /// The sizes of this epoch's packets, or-ed together.
+    sizes: u32,
+}
+
+impl<M: Memory> Fair<M> {
+    pub fn new(config: &Config, memory: &M) -> Option<Self> {
+        let tins = config.diffserv.tins();
+        Some(Self {
+            lists: Lists::new(tins * LISTS, config.buckets as usize, memory)?,
+            tins: memory.array(tins)?,
+            hosts: Hosts::new(memory)?,
+            mode: config.flow_mode,
+            waiting: TinSet::default(),
+            sparse: TinSet::default(),
+            stagger: 0,
+            leads: Leads::default(),
+            quantum_bits: MIN_QUANTUM_BITS,
+            sizes: 0,
+        })
+    }
+
+    pub fn set_mode(&mut self, mode: FlowMode) {
+        self.mode = mode;
+    }
+
+    /// Makes every flow leave.
+    pub fn clear(&mut self) {
+        self.lists.clear();
+        self.tins.fill_with(Tin::default);
+        self.hosts.clear();
+        (self.waiting, self.sparse) = Default::default();
+    }
+
+    /// The bytes that take a flow of the least weight half way round.
+    pub fn quantum(&self) -> u32 {
+        1 << self.quantum_bits
+    }
+
+    pub fn end_epoch(&mut self) {
+        // The busiest host fades, since in one epoch none of its flows may have had a turn.
+        for tin in self.tins.iter_mut() {
+            tin.busiest = core::mem::take(&mut tin.peak).max(tin.busiest / 2);
+        }
+        let bits = 32 - core::mem::take(&mut self.sizes).leading_zeros();
+        self.quantum_bits = bits.clamp(MIN_QUANTUM_BITS, MAX_QUANTUM_BITS);
+    }
+
+    /// Notes the size of any packet that arrives.
+    pub fn note_size(&mut self, size: u32) {
+        self.sizes |= size;
+    }
+
+    /// Tells it the hashes of a flow's source and destination. That must be repeated from time to time.
+    pub fn name(&mut self, id: FlowId, share: &mut Share, hashes: [u32; 2], epoch: u32) {
+        let waits = i16::from(self.lists.contains(id));
+        self.hosts.count(share.hosts, -waits);
+        // A host shares each tin apart.
+        share.hosts = (self.hosts).look_up(hashes.map(|hash| hash ^ u32::from(share.tin)), epoch);
+        self.hosts.count(share.hosts, waits);
+    }
+
+    pub fn waiting_tins(&self) -> TinSet {
+        self.waiting
+    }
+
+    pub fn sparse_tins(&self) -> TinSet {
+        self.sparse
+    }
+
+    /// Whether only flows of this one's host wait in its tin.
+    pub fn is_alone(&self, share: &Share) -> bool {
+        let flows = self.tins.get(share.tin()).map_or(0, |tin| tin.flows);
+        (self.hosts.load(share.hosts, self.mode)).is_none_or(|load| load >= flows)
+    }
+
+    /// Makes a flow wait to send `size` bytes, at the `price` of its class: anew, or after its turn.
+    pub fn join(&mut self, id: FlowId, share: &mut Share, size: u32, price: u32) -> Option<()> {
+        const GOLDEN_RATIO: u8 = 159;
+        if self.lists.contains(id) {
+            self.unlist(id, share.tin());
+        } else {
+            self.tins.get_mut(share.tin())?.flows += 1;
+            self.hosts.count(share.hosts, 1);
+            self.waiting.put(share.tin(), true);
+        }
+        let (quantum, tin) = (self.quantum(), self.tins.get_mut(share.tin())?);
+        let price = match self.hosts.load(share.hosts, self.mode) {
+            Some(load) => tin.price(load, price),
+            None => price,
+        };
+
+        let way = size.min(quantum) << ((LAP / 2).ilog2() - self.quantum_bits);
+        let step = ((u64::from(way) * u64::from(price)) >> PRICE_BITS).max(1) as u32;
+        let lead = tin.wheel.ahead(share.due);
+        share.due = tin.wheel.position(lead + step);
+        let list = if size <= SMALL && lead * size <= step * SMALL {
+            self.sparse.put(share.tin(), true);
+            SLOTS
+        } else {
+            // It waits anywhere along its step. Otherwise a crowd bunches in a few slots, and a
+            // heavier flow waits for the whole bunch.
+            self.stagger = self.stagger.wrapping_add(GOLDEN_RATIO);
+            tin.wheel.take(
+                tin.wheel
+                    .position(lead + ((step * u32::from(self.stagger)) >> 8)),
+            )
+        };
+        self.lists.append(share.tin() * LISTS + list, id)
+    }
+
+    /// Takes a flow out of where it waits, if it does. If it has not had its turn, it owes nothing.
+    pub fn leave(&mut self, id: FlowId, share: &mut Share, had_turn: bool) -> Option<()> {
+        if self.lists.contains(id) {
+            self.unlist(id, share.tin());
+            self.hosts.count(share.hosts, -1);
+            let tin = self.tins.get_mut(share.tin())?;
+            tin.flows -= 1;
+            self.waiting.put(share.tin(), tin.flows > 0);
+            if !had_turn {
+                share.due = tin.wheel.position(0);
+            }
+        }
+        Some(())
+    }
+
+    fn unlist(&mut self, id: FlowId, tin: usize) -> Option<()> {
+        match self.lists.remove(id)?.wrapping_sub(tin * LISTS) {
+            SLOTS => self.sparse.put(tin, false),
+            slot => self.tins.get_mut(tin)?.wheel.free(slot),
+        }
+        Some(())
+    }
+
+    pub fn next_sparse(&self, tin: usize) -> Option<FlowId> {
+        self.sparse
+            .has(tin)
+            .then(|| self.lists.first(tin * LISTS + SLOTS))?
+    }
+
+    pub fn next_in_turn(&mut self, tin: usize) -> Option<FlowId> {
+        let slot = self.tins.get_mut(tin)?.wheel.turn()?;
+        self.lists.first(tin * LISTS + slot)
+    }
+
+    /// Whether a flow may be served ahead of those on a tin's wheel.
+    pub fn may_jump(&self, tin: usize) -> bool {
+        self.leads.may_jump(self.quantum())
+            || self.tins.get(tin).is_some_and(|tin| tin.wheel.is_empty())
+    }
+
+    pub fn sparse_flows_lead(&self) -> bool {
+        self.leads.sparse_flows_lead()
+    }
+
+    /// Notes a packet that has left while others waited.
+    pub fn sent(&mut self, way: Way, size: u32) {
+        let quantum = self.quantum();
+        self.leads.sent(way, size.min(quantum), quantum);
+    }
+}

@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Counts what passes through each class of each tin. Nothing depends on these counts, and they wrap.
+
+mod cake;
+
+pub use cake::{CakeMeter, Lengths};
+
+use super::classes::Class;
+use super::diffserv::MAX_TINS;
+use crate::sched::arith::count;
+use crate::sched::packet::{DropReason, Memory};
+use crate::sched::shaper::{Line, Segments};
+use crate::sched::time::Ticks;
+
+/// Events since the qdisc was made. They wrap.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    /// Packets dropped at a limit.
+    pub overlimit_drops: u32,
+    /// Packets dropped by the AQM.
+    pub aqm_drops: u32,
+    /// Packets marked by the AQM.
+    pub ecn_marks: u32,
+    /// Packets of scalable senders marked at the shallow threshold.
+    pub l4s_marks: u32,
+    /// Times that the scheduler found its own lists broken, and rebuilt them.
+    pub repairs: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct ClassMeter {
+    pub sent_bytes: u64,
+    pub backlog: u32,
+    /// The packets sent in this round, and the sum of their waits.
+    packets: u32,
+    waited: u64,
+    /// The same for the last round.
+    pub waits: (u32, u64),
+    pub drops: u32,
+    pub marks: u32,
+}
+
+impl ClassMeter {
+    pub fn queued(&mut self, bytes: u32) {
+        self.backlog = self.backlog.wrapping_add(bytes);
+    }
+
+    pub fn unqueued(&mut self, bytes: u32) {
+        self.backlog = self.backlog.wrapping_sub(bytes);
+    }
+
+    pub fn sent(&mut self, size: u32, delay: Ticks) {
+        self.unqueued(size);
+        self.sent_bytes = self.sent_bytes.wrapping_add(size.into());
+        count(&mut self.packets);
+        self.waited = self.waited.wrapping_add(delay.into());
+    }
+}
+
+#[derive(Default)]
+pub struct TinMeter {
+    pub classes: [ClassMeter; 4],
+    /// The flows that hold packets.
+    pub flows: u32,
+    pub ack_drops: u32,
+    pub cake: CakeMeter,
+}
+
+impl TinMeter {
+    pub fn class(&mut self, class: Class) -> &mut ClassMeter {
+        &mut self.classes[class as usize]
+    }
+}
+
+pub struct Meters<M: Memory> {
+    /// For as many tins as there can be, so that a change of mode loses no count.
+    pub tins: M::Array<TinMeter>,
+    pub counters: Counters,
+    pub lengths: Lengths,
+    pub peak_memory: u64,
+}
+
+impl<M: Memory> Meters<M> {
+    pub fn new(memory: &M) -> Option<Self> {
+        Some(Self {
+            tins: memory.array(MAX_TINS)?,
+            counters: Counters::default(),
+            lengths: Lengths::default(),
+            peak_memory: 0,
+        })
+    }
+
+    /// Follows the clock, on which so many `epochs` have ended.
+    pub fn tick(&mut self, epochs: u32, round_ended: bool, tins: usize) {
+        for tin in self.tins.iter_mut().take(tins) {
+            if epochs > 0 {
+                tin.cake.end_epochs(epochs);
+            }
+            for meter in tin.classes.iter_mut().filter(|_| round_ended) {
+                let waits = (
+                    core::mem::take(&mut meter.packets),
+                    core::mem::take(&mut meter.waited),
+                );
+                meter.waits = if epochs > 2 { (0, 0) } else { waits };
+            }
+        }
+    }
+
+    /// Notes that every queue is empty, and that unmarked packets now have another tin.
+    pub fn clear(&mut self, from: usize, to: usize) {
+        for tin in self.tins.iter_mut() {
+            tin.flows = 0;
+            tin.classes.iter_mut().for_each(|meter| meter.backlog = 0);
+        }
+        if from.max(to) < self.tins.len() {
+            self.tins.swap(from, to);
+        }
+    }
+
+    /// Notes that so many `bytes` of a flow's are now in another class.
+    pub fn moved(&mut self, tin: usize, [from, to]: [Class; 2], bytes: u32) -> Option<()> {
+        let tin = self.tins.get_mut(tin)?;
+        tin.class(from).unqueued(bytes);
+        tin.class(to).queued(bytes);
+        Some(())
+    }
+
+    /// Counts a packet of `size` bytes that is dropped from a queue.
+    pub fn dropped(
+        &mut self,
+        tin: usize,
+        class: Class,
+        size: u32,
+        reason: DropReason,
+    ) -> Option<()> {
+        let tin = self.tins.get_mut(tin)?;
+        tin.class(class).unqueued(size);
+        count(match reason {
+            DropReason::Overlimit => &mut self.counters.overlimit_drops,
+            DropReason::Congested => &mut self.counters.aqm_drops,
+            DropReason::Redundant => &mut tin.ack_drops,
+        });
+        if reason != DropReason::Redundant {
+            count(&mut tin.class(class).drops);
+        }
+        Some(())
+    }
+
+    pub fn marked(&mut self, tin: usize, class: Class, is_early: bool) -> Option<()> {
+        count(&mut self.tins.get_mut(tin)?.class(class).marks);
+        count(match is_early {
+            true => &mut self.counters.l4s_marks,
+            false => &mut self.counters.ecn_marks,
+        });
+        Some(())
+    }
+
+    /// Keeps cake's statistics for a packet that has arrived, with which so much `memory` is in use.
+    pub fn arrived_for_cake(&mut self, tin: usize, size: u32, memory: u64) -> Option<()> {
+        self.tins.get_mut(tin)?.cake.arrived(size);
+        self.peak_memory = self.peak_memory.max(memory);
+        Some(())
+    }
+
+    /// The same for one that leaves after `delay`.
+    pub fn sent_for_cake(
+        &mut self,
+        tin: usize,
+        delay: Ticks,
+        line: &Line,
+        segments: Segments,
+    ) -> Option<()> {
+        self.tins.get_mut(tin)?.cake.waited(delay);
+        self.lengths.sent(line, segments);
+        Some(())
+    }
+}
