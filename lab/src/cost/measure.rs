@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::case::{Case, Job, Load, Traffic};
+use super::case::{Case, Job, Load, STAND_IN, Traffic};
+use crate::net::qdisc::kind;
 use crate::net::{Namespace, Pktgen, Tc};
 use crate::results::Measurement;
 use crate::results::metric::{
@@ -20,11 +21,15 @@ use crate::results::metric::{
 };
 
 const DEVICE: &str = "wan";
+const CAKE_MODULE: &str = "sch_cake";
+const STAND_IN_MODULE: &str = "sch_confucius_cake";
 
 /// Long enough for steady flows to grow old and be protected, and cheap because it is mostly idle.
 const GENTLE_START: Duration = Duration::from_millis(2500);
 /// pktgen sleeps for a gap this long; a much shorter one, it would spin through.
 const GENTLE_GAP_NS: u64 = 150_000;
+/// Less than any packet takes, so pktgen never waits. With no gap at all, only one host would send.
+const BUSY_GAP_NS: u64 = 250;
 /// Longer than the 100 ms at which our periodic work and CoDel's come round.
 const MEASURING: Duration = Duration::from_millis(110);
 /// Long enough for flows to be forgotten, so that any catching up afterwards is seen.
@@ -73,18 +78,46 @@ fn standing_queue(case: Case) -> u32 {
     (case.flows * 10).clamp(64, 2000)
 }
 
+/// The setting with which all the hosts together send a packet every `gap_ns`.
+fn pace(case: Case, gap_ns: u64) -> String {
+    format!("delay {}", gap_ns * case.flows_by_host().len() as u64)
+}
+
+/// Loads the modules that `qdisc` needs, and gives it as tc knows it.
+fn load(namespace: &Namespace, qdisc: &str) -> Result<String> {
+    let is_loaded = |module: &str| fs::exists(format!("/sys/module/{module}"));
+    let load = |module| match is_loaded(module)? {
+        true => Ok(()),
+        false => namespace.run("modprobe", &[module], "").map(drop),
+    };
+    // Without it, `nat` is free. With it, each packet is looked up, as on an IFB, though in vain.
+    load("nf_conntrack")?;
+    let (module, rival) = match kind(qdisc) {
+        "cake" => (CAKE_MODULE, STAND_IN_MODULE),
+        STAND_IN => (STAND_IN_MODULE, CAKE_MODULE),
+        _ => return Ok(qdisc.into()),
+    };
+    if is_loaded(rival)? {
+        namespace.run("rmmod", &[rival], "")?;
+    }
+    load(module)?;
+    Ok(qdisc.replacen(kind(qdisc), "cake", 1))
+}
+
 fn measure_running(job: &Job, sender: &Pktgen) -> Result<Measurement> {
     // The first packets pay for things that the kernel sets up once.
     wait_for_packets(10)?;
     set("longest_enqueue", 0)?;
     set("longest_dequeue", 0)?;
     // The kernel's own qdiscs have no state that takes time to settle.
-    let settles =
-        !["pfifo", "fq", "fq_codel", "cake"].contains(&crate::net::qdisc::kind(&job.qdisc));
+    let settles = !["pfifo", "fq", "fq_codel", "cake"].contains(&kind(&job.qdisc));
     if settles {
         sleep(GENTLE_START);
     }
-    sender.set("delay 0")?;
+    sender.set(&pace(job.case, BUSY_GAP_NS))?;
+    // A host may be due a whole gentle gap after the others, and is silent until they catch up.
+    let others = job.case.flows_by_host().len() as u64 - 1;
+    wait_for_packets(others * GENTLE_GAP_NS / BUSY_GAP_NS)?;
     match job.case.load {
         Load::Idle => {}
         Load::Backlogged => set("hold", standing_queue(job.case))?,
@@ -108,7 +141,7 @@ fn measure_running(job: &Job, sender: &Pktgen) -> Result<Measurement> {
     if job.case.load == Load::Idle {
         sender.set(&format!("delay {PAUSE_NS}"))?;
         sleep(Duration::from_nanos(PAUSE_NS));
-        sender.set(&format!("delay {GENTLE_GAP_NS}"))?;
+        sender.set(&pace(job.case, GENTLE_GAP_NS))?;
         wait_for_packets(1000)?;
     }
     let instruction_ns: f64 = std::env::var("CONFUCIUS_INSTRUCTION_NS")?.parse()?;
@@ -128,27 +161,30 @@ fn measure_running(job: &Job, sender: &Pktgen) -> Result<Measurement> {
 pub fn measure(job: &Job, lines: &Path) -> Result<Measurement> {
     let namespace = Namespace::new()?;
     namespace.ip(&format!("link add {DEVICE} up type dummy"))?;
+    let qdisc = load(&namespace, &job.qdisc)?;
     let mut tc = Tc::new(&namespace)?;
     tc.run(&format!("qdisc add dev {DEVICE} root handle 1: stopwatch"))?;
-    tc.run(&format!("qdisc add dev {DEVICE} parent 1:1 {}", job.qdisc))?;
+    tc.run(&format!("qdisc add dev {DEVICE} parent 1:1 {qdisc}"))?;
     set("hold", 0)?;
     set("overload", 0)?;
 
-    let Case {
-        flows,
-        size,
-        traffic,
-        ..
-    } = job.case;
+    let Case { size, traffic, .. } = job.case;
     let packets_after_the_first = if traffic == Traffic::Churn {
         9
     } else {
         1_000_000_000
     };
-    // Each packet belongs to a flow drawn at random.
-    let flows = Pktgen::flows(flows, packets_after_the_first);
-    let settings = format!("delay {GENTLE_GAP_NS}; pkt_size {size}; src_min 10.1.0.2; {flows}");
-    let mut sender = Pktgen::start(&namespace, DEVICE, 1, &settings)?;
+    // pktgen remembers only a flow's destination, so each host needs a sender of its own. They take
+    // turns, and each packet belongs to one of its host's flows, drawn at random.
+    let delay = pace(job.case, GENTLE_GAP_NS);
+    let hosts = (2..).zip(job.case.flows_by_host()).map(|(host, flows)| {
+        let flows = Pktgen::flows(flows, packets_after_the_first);
+        (
+            0,
+            format!("{delay}; pkt_size {size}; src_min 10.1.0.{host}; {flows}"),
+        )
+    });
+    let mut sender = Pktgen::start_each(&namespace, DEVICE, hosts)?;
     let cost = measure_running(job, &sender);
     sender.stop()?;
     // Now, rather than in the background during the next measurement.

@@ -15,7 +15,7 @@ use crate::results::metric::{ABOVE_PFIFO, PER_PACKET};
 use crate::results::{Outcome, Run};
 use crate::runner;
 pub use case::Job;
-use case::{Case, Load, Traffic};
+use case::{Case, Load, Traffic, is_ours};
 
 impl driver::Job for Job {
     const KIND: &str = NAME;
@@ -25,20 +25,23 @@ impl driver::Job for Job {
 const BASELINE: &str = "pfifo limit 10240";
 
 /// No shaper here ever waits, as on a router that has run out of CPU.
-const QDISCS: [&str; 6] = [
-    "fq",
+const QDISCS: [&str; 8] = [
     "fq_codel",
-    "cake",
     "confucius",
-    "cake bandwidth 100gbit",
-    "confucius bandwidth 100gbit",
+    "cake bandwidth 100gbit besteffort",
+    "confucius bandwidth 100gbit besteffort",
+    "stand-in bandwidth 100gbit besteffort",
+    "cake bandwidth 100gbit diffserv3 nat",
+    "confucius bandwidth 100gbit diffserv3 nat",
+    "stand-in bandwidth 100gbit diffserv3 nat",
 ];
 
 /// Count instructions per packet, and find the longest single call
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A qdisc and its options, as typed to tc; may be repeated [default: fq, fq_codel, and cake
-    /// and confucius with and without a shaper]
+    /// A qdisc and its options, as typed to tc, with `stand-in` for our module that serves the name
+    /// cake; may be repeated [default: fq_codel and confucius, and then cake, confucius and stand-in
+    /// shaping, with `besteffort` and with `diffserv3 nat`]
     #[arg(long, value_name = "QDISC")]
     qdisc: Vec<String>,
     /// How full the queue is
@@ -56,10 +59,14 @@ pub struct Args {
         long,
         value_name = "N",
         value_delimiter = ',',
-        default_value = "1,100,1000,10000"
+        default_value = "1,10,100"
     )]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=65536))]
     flows: Vec<u32>,
+    /// How many hosts at home share the flows
+    #[arg(long, value_name = "N", default_value_t = 4)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=64))]
+    hosts: u32,
     /// The size of each Ethernet frame
     #[arg(long, value_name = "BYTES", default_value_t = 600)]
     #[arg(value_parser = clap::value_parser!(u32).range(60..=1514))]
@@ -84,6 +91,7 @@ impl Args {
                     traffic,
                     flows,
                     size,
+                    hosts: self.hosts,
                 }));
             }
         }
@@ -121,7 +129,7 @@ pub fn run(args: &Args) -> Result<bool> {
     options.runner.count_lines = args.cache_lines;
     if options.runner.resume {
         // Resuming keeps the peers' figures, and measures ours again, since the module may have changed.
-        let ours = qdiscs.iter().filter(|qdisc| qdisc.starts_with("confucius"));
+        let ours = qdiscs.iter().filter(|qdisc| is_ours(qdisc));
         options.redo.extend(ours.map(|&qdisc| qdisc.into()));
     }
     let Some(mut results) = Plan::new(NAME, DESCRIPTION, runs.collect()).run(&options)? else {

@@ -1,56 +1,78 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The figures as text.
 
+use std::collections::BTreeSet;
+
 use indexmap::IndexSet;
 
+use super::case::is_ours;
+use crate::net::qdisc::kind;
 use crate::report::summary::{by_labels, group};
 use crate::report::{markdown, with_failures};
 use crate::results::metric::{
     ABOVE_PFIFO, CODE_LINES, DATA_LINES, LONGEST_DEQUEUE, LONGEST_ENQUEUE,
 };
-use crate::results::{Results, Run};
+use crate::results::{Metric, Results, Run};
+use crate::stats;
 
 const LABELS: [&str; 3] = ["load", "traffic", "flows"];
 
-/// What one of ours is measured against: fq_codel, or cake with the same shaper.
-fn peer_of<'a>(run: &Run, same_case: &[&'a Run]) -> Option<&'a Run> {
-    let options = run.qdisc.strip_prefix("confucius")?;
+/// What one of ours is measured against: fq_codel, or when shaping cake, with the same options if
+/// that was run.
+fn peer_of<'a>(qdisc: &str, runs: &[&'a Run]) -> Option<&'a str> {
     let is_shaped = |qdisc: &str| qdisc.contains("bandwidth");
-    same_case
+    let options = |qdisc| {
+        str::split_whitespace(qdisc)
+            .skip(1)
+            .collect::<BTreeSet<_>>()
+    };
+    let peers = runs
         .iter()
-        .copied()
-        .find(|other| match is_shaped(options) {
-            true => other.qdisc.starts_with("cake") && is_shaped(&other.qdisc),
-            false => other.qdisc == "fq_codel",
-        })
+        .map(|run| run.qdisc.as_str())
+        .filter(|&other| match is_shaped(qdisc) {
+            true => kind(other) == "cake" && is_shaped(other),
+            false => other == "fq_codel",
+        });
+    let nearest = peers.min_by_key(|&other| options(other) != options(qdisc));
+    nearest.filter(|_| is_ours(qdisc))
 }
 
-fn cell(qdisc: &str, same_case: &[&Run]) -> Option<String> {
-    let run = same_case.iter().find(|run| run.qdisc == qdisc)?;
-    let cost = run.get(ABOVE_PFIFO)?;
+/// There is none if a run failed, since the rest would not compare with another qdisc's.
+fn mean(qdisc: &str, runs: &[&Run], metric: Metric) -> Option<f64> {
+    let own = runs.iter().filter(|run| run.qdisc == qdisc);
+    stats::mean(&own.map(|run| run.get(metric)).collect::<Option<Vec<_>>>()?)
+}
+
+fn cell(qdisc: &str, runs: &[&Run]) -> Option<String> {
+    let cost = mean(qdisc, runs, ABOVE_PFIFO)?;
     Some(
-        match peer_of(run, same_case).and_then(|peer| peer.get(ABOVE_PFIFO)) {
+        match peer_of(qdisc, runs).and_then(|peer| mean(peer, runs, ABOVE_PFIFO)) {
             Some(peer) => format!("{cost:.0} ({:.2}×)", cost / peer),
             None => format!("{cost:.0}"),
         },
     )
 }
 
-fn lines_cell(qdisc: &str, same_case: &[&Run]) -> Option<String> {
-    let run = same_case.iter().find(|run| run.qdisc == qdisc)?;
-    let (data, code) = (run.get(DATA_LINES)?, run.get(CODE_LINES)?);
+fn lines_cell(qdisc: &str, runs: &[&Run]) -> Option<String> {
+    let (data, code) = (
+        mean(qdisc, runs, DATA_LINES)?,
+        mean(qdisc, runs, CODE_LINES)?,
+    );
     Some(format!("{data:.0}, {code:.0}"))
 }
 
-/// A row for each case, and a column for each qdisc.
+/// A row for each case and one for their mean, and a column for each qdisc.
 fn grid(runs: &[&Run], cell: fn(&str, &[&Run]) -> Option<String>) -> String {
     let qdiscs: IndexSet<&str> = runs.iter().map(|run| run.qdisc.as_str()).collect();
     let names = qdiscs.iter().map(|&qdisc| qdisc.into());
     let header = [LABELS.join(", ")].into_iter().chain(names).collect();
-    let rows = by_labels(runs, &LABELS).into_iter().map(|(case, runs)| {
-        let cells = (qdiscs.iter()).map(|qdisc| cell(qdisc, &runs).unwrap_or("-".into()));
-        [case].into_iter().chain(cells).collect()
-    });
+    let cases = by_labels(runs, &LABELS).into_iter();
+    let rows = cases
+        .chain([("mean".into(), runs.to_vec())])
+        .map(|(case, runs)| {
+            let cells = (qdiscs.iter()).map(|qdisc| cell(qdisc, &runs).unwrap_or("-".into()));
+            [case].into_iter().chain(cells).collect()
+        });
     markdown(header, rows)
 }
 
@@ -93,7 +115,7 @@ mod tests {
         measurement.set(ABOVE_PFIFO, above_pfifo);
         measurement.set(LONGEST_ENQUEUE, longest_enqueue.into());
         Run {
-            case: cost::labels("idle", "churn", flows, 600),
+            case: cost::labels("idle", "churn", flows, 600, None),
             qdisc: qdisc.into(),
             repeat: 0,
             outcome: Outcome::Measured(measurement),
@@ -122,6 +144,23 @@ mod tests {
             text.contains("|idle,churn,100|800|1000|2000|800(1.00×)|1200(0.60×)|"),
             "{text}"
         );
+        assert!(
+            text.contains("|mean|800|1000|2000|600(0.75×)|900(0.45×)|"),
+            "{text}"
+        );
         assert!(text.contains("|confucius|9000|idle,churn,1|"), "{text}");
+    }
+
+    #[test]
+    fn ours_meet_the_cake_with_their_options_or_else_the_first() {
+        let mut results = Results::new("cost", "");
+        results.runs = vec![
+            row(1, "cake bandwidth 1gbit", 1000.0, 1),
+            row(1, "cake bandwidth 1gbit nat", 2000.0, 1),
+            row(1, "stand-in nat bandwidth 1gbit", 500.0, 1),
+            row(1, "confucius bandwidth 1gbit wash", 500.0, 1),
+        ];
+        let text = tables(&results).replace(' ', "");
+        assert!(text.contains("|1000|2000|500(0.25×)|500(0.50×)|"), "{text}");
     }
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The kernel's packet generator, sending through a device's qdisc until it is stopped.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::thread::{self, JoinHandle};
@@ -31,6 +32,17 @@ impl<'a> Pktgen<'a> {
         cpus: usize,
         settings: &str,
     ) -> Result<Self> {
+        let cpus = 0..cpus.min(thread::available_parallelism()?.get());
+        Self::start_each(namespace, device, cpus.map(|cpu| (cpu, settings.into())))
+    }
+
+    /// Likewise, with a CPU and settings for each sender. Of those that share a CPU, the one that is
+    /// due first sends, so they take turns only if each has a `delay`.
+    pub fn start_each(
+        namespace: &'a Namespace,
+        device: &str,
+        senders: impl Iterator<Item = (usize, String)>,
+    ) -> Result<Self> {
         let mut pktgen = Self {
             namespace,
             senders: Vec::new(),
@@ -39,12 +51,16 @@ impl<'a> Pktgen<'a> {
         if !fs::exists(DIRECTORY)? {
             namespace.run("modprobe", &["pktgen"], "")?;
         }
-        for cpu in 0..cpus.min(thread::available_parallelism()?.get()) {
-            let (thread, sender) = (format!("kpktgend_{cpu}"), format!("{device}@{cpu}"));
-            pktgen.write(&thread, &format!("rem_device_all; add_device {sender}"))?;
+        let senders = Vec::from_iter(senders);
+        for cpu in BTreeSet::from_iter(senders.iter().map(|(cpu, _)| cpu)) {
+            pktgen.write(&format!("kpktgend_{cpu}"), "rem_device_all")?;
+        }
+        for (index, (cpu, settings)) in senders.iter().enumerate() {
+            let sender = format!("{device}@{index}");
+            pktgen.write(&format!("kpktgend_{cpu}"), &format!("add_device {sender}"))?;
+            pktgen.write(&sender, &format!("{THROUGH_THE_QDISC}; {settings}"))?;
             pktgen.senders.push(sender);
         }
-        pktgen.set(&format!("{THROUGH_THE_QDISC}; {settings}"))?;
         let start = || fs::write(format!("{DIRECTORY}/pgctrl"), "start\n");
         pktgen.starter = Some(namespace.enter(|| thread::Builder::new().spawn(start))?);
         let began = Instant::now();

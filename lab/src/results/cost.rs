@@ -22,6 +22,9 @@ struct Row {
     traffic: String,
     flows: u32,
     size: u32,
+    /// The first release had one, and did not say so.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hosts: Option<u32>,
     qdisc: String,
     above_pfifo: f64,
     per_packet: f64,
@@ -29,9 +32,13 @@ struct Row {
     longest_dequeue: u64,
 }
 
-pub fn labels(load: &str, traffic: &str, flows: u32, size: u32) -> Case {
+pub fn labels(load: &str, traffic: &str, flows: u32, size: u32, hosts: Option<u32>) -> Case {
     let case = Case::default().with("load", load).with("traffic", traffic);
-    case.with("flows", flows).with("size", size)
+    let case = case.with("flows", flows).with("size", size);
+    match hosts {
+        Some(hosts) => case.with("hosts", hosts),
+        None => case,
+    }
 }
 
 impl Row {
@@ -41,6 +48,7 @@ impl Row {
             traffic: run.case.get("traffic")?.into(),
             flows: run.case.get("flows")?.parse().ok()?,
             size: run.case.get("size")?.parse().ok()?,
+            hosts: run.case.get("hosts").and_then(|hosts| hosts.parse().ok()),
             qdisc: run.qdisc.clone(),
             above_pfifo: run.get(ABOVE_PFIFO)?,
             per_packet: run.get(PER_PACKET)?,
@@ -56,7 +64,7 @@ impl Row {
         measurement.set(LONGEST_ENQUEUE, self.longest_enqueue as f64);
         measurement.set(LONGEST_DEQUEUE, self.longest_dequeue as f64);
         Run {
-            case: labels(&self.load, &self.traffic, self.flows, self.size),
+            case: labels(&self.load, &self.traffic, self.flows, self.size, self.hosts),
             qdisc: self.qdisc,
             repeat: 0,
             outcome: Outcome::Measured(measurement),
