@@ -24,6 +24,8 @@ pub struct Check {
     /// Widens both bounds, in the metric's unit.
     #[serde(default)]
     margin: f64,
+    /// A ratio is also met by a figure this close to the one it is to, in the metric's unit.
+    or_within: Option<f64>,
     /// The qdiscs to judge. By default, each that is a confucius.
     #[serde(default)]
     of: Vec<String>,
@@ -126,7 +128,18 @@ impl Check {
             "the check of {} needs at_most or at_least",
             self.metric
         );
+        ensure!(
+            self.or_within.is_none() || self.is_relative(),
+            "the check of {} has or_within, which needs a ratio such as \"1.1x\"",
+            self.metric
+        );
         Ok(())
+    }
+
+    fn is_relative(&self) -> bool {
+        [self.at_least, self.at_most]
+            .iter()
+            .any(|bound| matches!(bound, Some(Bound::Ratio(_))))
     }
 
     /// Refuses labels that no case has, with which the check could never be missed.
@@ -221,7 +234,7 @@ impl Check {
             (self.at_least, "at least", -1.0),
             (self.at_most, "at most", 1.0),
         ];
-        let relative = bounds.iter().any(|b| matches!(b.0, Some(Bound::Ratio(_))));
+        let relative = self.is_relative();
         let baselines = match relative {
             true => self.baselines(results, runs),
             false => Vec::new(),
@@ -274,10 +287,16 @@ impl Check {
         for (bound, words, side) in bounds {
             let (limit, shown) = match bound {
                 Some(Bound::Value(value)) => (value, value.to_string()),
-                Some(Bound::Ratio(ratio)) => (
-                    ratio * best.map_or(0.0, |b| b.1).max(0.0),
-                    format!("{ratio}x"),
-                ),
+                Some(Bound::Ratio(ratio)) => {
+                    let theirs = best.map_or(0.0, |b| b.1).max(0.0);
+                    match self.or_within {
+                        Some(near) => (
+                            theirs + side * near.max((ratio - 1.0) * theirs * side),
+                            format!("{ratio}x or within {near} {}", metric.unit),
+                        ),
+                        None => (ratio * theirs, format!("{ratio}x")),
+                    }
+                }
                 None => continue,
             };
             met &= (ours - limit) * side <= self.margin;

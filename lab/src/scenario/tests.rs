@@ -196,6 +196,20 @@ fn checks_compare_with_the_better_peer() {
         ("at_most = '0.25x'", &[true][..]),
         ("at_most = '0.2x'", &[false]),
         ("at_most = '0.2x'\nmargin = 10", &[true]),
+        (
+            "of = ['fq_codel']\nagainst = ['cake']\nat_most = '5x'\nor_within = 1",
+            &[true],
+        ),
+        (
+            "of = ['fq_codel']\nagainst = ['cake']\nat_most = '4x'\nor_within = 800",
+            &[true],
+        ),
+        (
+            "of = ['fq_codel']\nagainst = ['cake']\nat_most = '4x'\nor_within = 799",
+            &[false],
+        ),
+        ("at_least = '0.9x'\nor_within = 150", &[true]),
+        ("at_least = '0.9x'\nor_within = 149", &[false]),
         ("at_most = '0.2x'\nagainst = ['fq_codel']", &[true]),
         ("at_most = '0.25x'\nby = ['page']", &[true, false]),
         ("at_most = 0\nwhere.page = '0'", &[true]),
