@@ -66,10 +66,16 @@ pub struct Plan<J> {
     pub runs: Vec<Planned<J>>,
 }
 
+/// Results that record the command, with no runs yet.
+pub fn new_results(name: &str, description: &str) -> Results {
+    let mut results = Results::new(name, description);
+    results.method.insert("command".into(), command_line());
+    results
+}
+
 impl<J: Job> Plan<J> {
     pub fn new(name: &str, description: &str, runs: Vec<Planned<J>>) -> Self {
-        let mut results = Results::new(name, description);
-        results.method.insert("command".into(), command_line());
+        let results = new_results(name, description);
         Self { results, runs }
     }
 
@@ -188,7 +194,7 @@ pub fn conclude(
 impl Conclusion {
     /// A line for each check.
     pub fn lines(&self) -> String {
-        let line = |verdict: &Verdict| verdict.to_string().replace(char::is_control, " ") + "\n";
+        let line = |verdict: &Verdict| report::printable(&verdict.to_string(), &[]) + "\n";
         self.verdicts.iter().map(line).collect()
     }
 

@@ -10,7 +10,7 @@ use crate::driver::{self, Plan, Planned, print};
 use crate::known::Known;
 use crate::results::{Measurement, metric};
 use crate::run::{Engine, Job};
-use crate::scenario::{self, Half, Inputs, Recordings, Scenario};
+use crate::scenario::{self, Half, Inputs, Recordings, Scenario, Setup};
 use crate::{input, report, run, runner, sim};
 
 impl driver::Job for Job {
@@ -170,7 +170,13 @@ fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>>
         .collect();
     ensure!(!qdiscs.contains(""), "a qdisc has no name");
 
-    let recordings = Recordings::load(scenario.recordings.as_deref())?;
+    // Generating them takes time. A directory is always read, so that a wrong one is refused.
+    let directory = scenario.recordings.as_deref();
+    let is_needed = |setup: &Setup| !setup.activity.is_empty() || setup.link.provider.is_some();
+    let recordings = match directory.is_some() || cases.iter().any(|(_, setup)| is_needed(setup)) {
+        true => Recordings::load(directory)?,
+        false => Recordings::default(),
+    };
     let mut planned = Vec::new();
     for repeat in 0..options.repeats.unwrap_or(scenario.repeats) {
         for (index, (case, setup)) in cases.iter().enumerate() {

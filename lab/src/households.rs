@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use maud::html;
 
-use crate::driver::{self, Plan, Planned};
+use crate::driver::{self, Planned};
 use crate::known::Known;
 use crate::results::Run;
 use crate::run::Job;
@@ -251,7 +251,7 @@ pub fn run(args: &Args) -> Result<bool> {
 
 /// Stores runs, and gives a missed check for each that failed.
 fn save(description: &str, runs: Vec<Run>, path: &Path) -> Result<Vec<Verdict>> {
-    let mut results = Plan::<Job>::new(NAME, description, Vec::new()).results;
+    let mut results = driver::new_results(NAME, description);
     results.runs = runs;
     results.save(path)?;
     let failed = |run: &Run| {

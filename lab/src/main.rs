@@ -76,9 +76,7 @@ fn main() -> ExitCode {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
-            // Names come from users' files, and must not drive the terminal.
-            let is_unsafe = |c: char| c.is_control() && c != '\n';
-            eprintln!("lab: {}", format!("{error:#}").replace(is_unsafe, " "));
+            eprintln!("lab: {}", report::printable(&format!("{error:#}"), &['\n']));
             ExitCode::from(2)
         }
     }

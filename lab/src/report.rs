@@ -19,7 +19,7 @@ use crate::results::{Metric, Results};
 
 pub use figures::stall_against_load_time;
 pub use html::{html, html_with, page, plots};
-pub use table::{markdown, table, table_of, with_failures};
+pub use table::{markdown, printable, table, table_of, with_failures};
 
 /// Show saved results again, as a table, a page or a plot
 #[derive(Debug, clap::Args)]

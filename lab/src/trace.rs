@@ -103,7 +103,7 @@ impl Trace {
 
     /// The capacity at `time`, in bit/s.
     pub fn rate_at(&self, time: Duration) -> u64 {
-        self.changes(time).next().map_or(0, |(_, rate)| rate)
+        self.step_at(time).0.bits_per_second
     }
 
     /// The step at `time`, and how much longer it lasts.

@@ -68,8 +68,12 @@ pub fn with_failures(mut parts: Vec<String>, results: &Results) -> String {
     if !failures.is_empty() {
         parts.push(failures.join("\n"));
     }
-    // Names come from users' files, and must not drive the terminal.
-    (parts.join("\n\n") + "\n").replace(|c: char| c.is_control() && c != '\n', " ")
+    printable(&(parts.join("\n\n") + "\n"), &['\n'])
+}
+
+/// Names come from users' files, and must not drive the terminal. Of control characters, only `kept` stay.
+pub fn printable(text: &str, kept: &[char]) -> String {
+    text.replace(|c: char| c.is_control() && !kept.contains(&c), " ")
 }
 
 /// A table in Markdown, for the docs, with names on the left and figures to the right of them.

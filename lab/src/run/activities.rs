@@ -148,9 +148,8 @@ fn make(
         Kind::Ssh => Box::new(Keystrokes::new(world, ends, begin, seed)?),
         Kind::Connections => Box::new(Visits::new(ends, begin, interval)),
         Kind::Ping | Kind::Dns => {
-            let mut ping = Ping::new(ends, begin, interval, seed);
-            ping.fresh_ports = activity.kind == Kind::Dns;
-            Box::new(ping)
+            let fresh_ports = activity.kind == Kind::Dns;
+            Box::new(Ping::new(ends, begin, interval, fresh_ports, seed))
         }
     })
 }

@@ -183,6 +183,7 @@ pub fn cast(
             ends(host, next_server()),
             Duration::ZERO,
             interval.0,
+            false,
             random.u64(..),
         );
         add("ping".into(), Role::Sparse, host, Box::new(traffic));

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::{Counters, Hop, Job, Link, Queue, Rig, Stage, bottleneck, way_back};
-use crate::net::Path;
 use crate::net::qdisc::Bottleneck;
+use crate::net::{Path, Tc};
 use crate::results::Measurement;
 use crate::scenario::setup;
 use crate::traffic::{Network, Sockets};
@@ -44,32 +44,24 @@ impl Rig for Engine {
                 continue;
             };
             let (tc, device) = path.claim_hop(after);
-            for command in fifo(settings, hop, device).install(hop.rate) {
-                tc.run(&command)?;
-            }
+            install(tc, &fifo(settings, hop, device), hop.rate)?;
         }
         let before = link.before.map(|hop| fifo(settings, hop, "down"));
         let uplink = link.uplink.map(|hop| (fifo(settings, hop, "up"), hop.rate));
         if let Some((fifo, rate)) = &uplink {
-            let tc = path.claim_uplink();
-            for command in fifo.install(*rate) {
-                tc.run(&command)?;
-            }
+            install(path.claim_uplink(), fifo, *rate)?;
         }
         let reverse = way_back(job, link, "up");
         if let Some((bottleneck, rate)) = &reverse {
-            let tc = path.claim_way_back();
-            for command in bottleneck.install(*rate) {
-                tc.run(&command)?;
-            }
+            install(path.claim_way_back(), bottleneck, *rate)?;
         }
         let (tc, device) = path.claim_bottleneck();
         let bottleneck = bottleneck(settings, &job.qdisc, device);
+        install(tc, &bottleneck, link.nominal_rate() as u64)?;
         // Showing it once loads the parts of tc that the run will need.
         let show = ["qdisc", "class"].map(|what| format!("{what} show dev {device}"));
-        let commands = bottleneck.install(link.nominal_rate() as u64).into_iter();
         let first_rate = bottleneck.change_rate(link.rate());
-        for command in commands.chain([first_rate]).chain(show) {
+        for command in [first_rate].into_iter().chain(show) {
             tc.run(&command)?;
         }
         Ok(Box::new(Kernel {
@@ -81,6 +73,11 @@ impl Rig for Engine {
             uplink: uplink.map(|(fifo, _)| fifo),
         }))
     }
+}
+
+fn install(tc: &mut Tc, bottleneck: &Bottleneck, rate: u64) -> Result<()> {
+    let commands = bottleneck.install(rate);
+    commands.iter().try_for_each(|line| tc.run(line).map(drop))
 }
 
 fn fifo(settings: &setup::Link, hop: Hop, device: &'static str) -> Bottleneck {

@@ -22,6 +22,7 @@ const GENERATED_LINKS: [([u64; 2], bool); 4] = [
 ];
 const MAX_NOTES_MIB: u64 = 1;
 
+#[derive(Default)]
 pub struct Recordings {
     pub pages: Vec<Arc<Page>>,
     pub captures: Vec<(Kind, Arc<Capture>)>,

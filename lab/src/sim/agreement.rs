@@ -6,6 +6,7 @@ use std::fmt;
 use comfy_table::{CellAlignment, Table, presets};
 use indexmap::IndexMap;
 
+use crate::report::printable;
 use crate::results::{Measurement, Metric, Run, metric};
 use crate::runner::Done;
 use crate::scenario::Verdict;
@@ -119,7 +120,7 @@ impl fmt::Display for Agreement<'_> {
                 "error",
             ]);
             for (case, pair) in cases {
-                let mut row = vec![case.replace(char::is_control, " ")];
+                let mut row = vec![printable(case, &[])];
                 for metric in [metric::STALL, metric::LOAD_TIME] {
                     let means = pair
                         .means(metric)

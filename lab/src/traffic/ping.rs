@@ -1,26 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Pings and DNS queries, as UDP packets that the other end sends back.
 
-use std::collections::VecDeque;
 use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::udp::{HEADERS, UdpFlow};
+use super::udp::{HEADERS, OpenFlows};
 use super::{Ends, Probe, Samples, Traffic, World};
 
 /// As `ping` sends.
 const PAYLOAD: usize = 56;
-/// A query's answer is awaited for so many later queries.
-const OPEN_QUERIES: usize = 100;
 
 pub struct Ping {
-    ends: Ends,
-    /// The newest comes first.
-    flows: VecDeque<UdpFlow>,
-    /// Each packet has a flow of its own, as a DNS query does.
-    pub fresh_ports: bool,
+    flows: OpenFlows,
     interval: Duration,
     next: Duration,
     /// Each with the time that it lay at the other end, which is not the network's doing.
@@ -29,11 +22,16 @@ pub struct Ping {
 }
 
 impl Ping {
-    pub fn new(ends: Ends, begin: Duration, interval: Duration, seed: u64) -> Self {
+    /// With `fresh_ports`, each packet has a flow of its own, as a DNS query does.
+    pub fn new(
+        ends: Ends,
+        begin: Duration,
+        interval: Duration,
+        fresh_ports: bool,
+        seed: u64,
+    ) -> Self {
         Self {
-            ends,
-            flows: VecDeque::new(),
-            fresh_ports: false,
+            flows: OpenFlows::new(ends, fresh_ports),
             interval,
             next: begin,
             pings: Vec::new(),
@@ -46,7 +44,7 @@ impl Ping {
         let number = |packet: &[u8; PAYLOAD]| {
             u32::from_be_bytes([packet[0], packet[1], packet[2], packet[3]]) as usize
         };
-        for flow in std::mem::take(&mut self.flows) {
+        self.flows.collect(|flow| {
             while let Some((_, at)) = flow.sink.receive(world.clock, &mut packet)? {
                 self.pings[number(&packet)].1 = world.clock.now().saturating_sub(at);
                 flow.sink.send(&packet)?;
@@ -56,11 +54,8 @@ impl Ping {
                 let (ping, lay) = &mut self.pings[number(&packet)];
                 (ping.arrived, answered) = (Some(at.saturating_sub(*lay)), true);
             }
-            if !(answered && self.fresh_ports) {
-                self.flows.push_back(flow);
-            }
-        }
-        Ok(())
+            Ok(answered)
+        })
     }
 }
 
@@ -72,15 +67,12 @@ impl Traffic for Ping {
     fn wake(&mut self, world: &World, _: Duration) -> Result<()> {
         // Uneven gaps keep the pings from meeting the same moment of every frame.
         self.next += self.interval.mul_f64(0.75 + self.random.f64() / 2.0);
-        if self.flows.is_empty() || self.fresh_ports {
-            self.flows.push_front(UdpFlow::new(world, self.ends)?);
-            self.flows.truncate(OPEN_QUERIES);
-        }
+        let flow = self.flows.for_next_packet(world)?;
         let mut packet = [0; PAYLOAD];
         packet[..4].copy_from_slice(&(self.pings.len() as u32).to_be_bytes());
         let ping = Probe::sent(world.clock.now(), PAYLOAD + HEADERS);
         self.pings.push((ping, Duration::ZERO));
-        self.flows[0].source.send(&packet)?;
+        flow.source.send(&packet)?;
         self.answer_and_collect(world)
     }
 
@@ -91,7 +83,7 @@ impl Traffic for Ping {
     }
 
     fn far_end(&self) -> Option<SocketAddrV4> {
-        self.flows.front().map(|flow| flow.far_end)
+        self.flows.far_end()
     }
 
     fn report(&mut self, samples: &mut Samples) -> Result<()> {

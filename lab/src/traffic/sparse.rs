@@ -1,24 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Small packets now and then: DNS answers, a game, a voice call.
 
-use std::collections::VecDeque;
 use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::udp::{HEADERS, UdpFlow};
+use super::udp::{HEADERS, OpenFlows};
 use super::{Ends, Probe, Samples, Traffic, World};
 use crate::scenario::setup::SparseKind;
 
-/// A DNS answer is awaited for so many later queries.
-const OPEN_QUERIES: usize = 100;
-
 pub struct Sparse {
     kind: SparseKind,
-    ends: Ends,
-    /// Each DNS answer is a flow of its own, and the other kinds have one.
-    flows: VecDeque<UdpFlow>,
+    flows: OpenFlows,
     next: Duration,
     probes: Vec<Probe>,
     delivered: u64,
@@ -29,8 +23,7 @@ impl Sparse {
     pub fn new(ends: Ends, kind: SparseKind, seed: u64) -> Self {
         Self {
             kind,
-            ends,
-            flows: VecDeque::new(),
+            flows: OpenFlows::new(ends, kind == SparseKind::Dns),
             next: Duration::ZERO,
             probes: Vec::new(),
             delivered: 0,
@@ -40,18 +33,15 @@ impl Sparse {
 
     fn collect(&mut self, world: &World) -> Result<()> {
         let mut number = [0; 4];
-        for flow in std::mem::take(&mut self.flows) {
+        self.flows.collect(|flow| {
             let mut answered = false;
             while let Some((bytes, at)) = flow.sink.receive(world.clock, &mut number)? {
                 self.probes[u32::from_be_bytes(number) as usize].arrived = Some(at);
                 self.delivered += bytes as u64;
                 answered = true;
             }
-            if !(answered && self.kind == SparseKind::Dns) {
-                self.flows.push_back(flow);
-            }
-        }
-        Ok(())
+            Ok(answered)
+        })
     }
 }
 
@@ -68,15 +58,12 @@ impl Traffic for Sparse {
             SparseKind::Audio => (20_000, 172),
         };
         self.next += Duration::from_micros(gap_us);
-        if self.flows.is_empty() || self.kind == SparseKind::Dns {
-            self.flows.push_front(UdpFlow::new(world, self.ends)?);
-            self.flows.truncate(OPEN_QUERIES);
-        }
+        let flow = self.flows.for_next_packet(world)?;
         let mut packet = [0; 172];
         packet[..4].copy_from_slice(&(self.probes.len() as u32).to_be_bytes());
         self.probes
             .push(Probe::sent(world.clock.now(), bytes + HEADERS));
-        self.flows[0].source.send(&packet[..bytes])
+        flow.source.send(&packet[..bytes])
     }
 
     fn delivered(&mut self, world: &World, _: Duration) -> Result<u64> {
@@ -85,8 +72,9 @@ impl Traffic for Sparse {
     }
 
     fn far_end(&self) -> Option<SocketAddrV4> {
-        let flow = self.flows.front().filter(|_| self.kind != SparseKind::Dns);
-        flow.map(|flow| flow.far_end)
+        self.flows
+            .far_end()
+            .filter(|_| self.kind != SparseKind::Dns)
     }
 
     fn report(&mut self, samples: &mut Samples) -> Result<()> {

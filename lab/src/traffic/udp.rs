@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! One UDP flow. The network stamps each arrival, so nobody needs to wake up for it.
 
+use std::collections::VecDeque;
 use std::net::SocketAddrV4;
 use std::time::Duration;
 
@@ -10,6 +11,8 @@ use super::world::{Clock, Ends, Owner, World};
 
 /// IPv4's and UDP's.
 pub const HEADERS: usize = 28;
+/// A query's answer is awaited for so many later queries.
+const OPEN_QUERIES: usize = 100;
 
 pub struct UdpFlow {
     pub source: Port,
@@ -42,6 +45,46 @@ impl UdpFlow {
             flow.sink.set_tos(ends.dscp << 2)?;
         }
         Ok(flow)
+    }
+}
+
+/// One lasting flow, or one for each packet, as DNS queries have.
+pub struct OpenFlows {
+    ends: Ends,
+    fresh_ports: bool,
+    /// The newest comes first.
+    flows: VecDeque<UdpFlow>,
+}
+
+impl OpenFlows {
+    pub fn new(ends: Ends, fresh_ports: bool) -> Self {
+        Self {
+            ends,
+            fresh_ports,
+            flows: VecDeque::new(),
+        }
+    }
+
+    pub fn for_next_packet(&mut self, world: &World) -> Result<&UdpFlow> {
+        if self.flows.is_empty() || self.fresh_ports {
+            self.flows.push_front(UdpFlow::new(world, self.ends)?);
+            self.flows.truncate(OPEN_QUERIES);
+        }
+        Ok(&self.flows[0])
+    }
+
+    /// Has `read` look at each flow and say whether it was answered, which closes a query's.
+    pub fn collect(&mut self, mut read: impl FnMut(&UdpFlow) -> Result<bool>) -> Result<()> {
+        for flow in std::mem::take(&mut self.flows) {
+            if !(read(&flow)? && self.fresh_ports) {
+                self.flows.push_back(flow);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn far_end(&self) -> Option<SocketAddrV4> {
+        self.flows.front().map(|flow| flow.far_end)
     }
 }
 
