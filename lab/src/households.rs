@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Draws whole homes at random, and finds where we are worse than cake: see `docs/households.md`.
+//! Finds random homes in which we are worse than cake: see `docs/contributing/households.md`.
 //!
 //! ```text
 //! draw --> trial (ours, cake, the limit) --> findings --> summary, checks

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! One case of a scenario: a link and the traffic on it. `docs/lab.md` describes every key.
+//! One case of a scenario: a link and its traffic. `docs/contributing/scenarios.md` has every key.
 
 use std::time::Duration;
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Runs jobs on the host, on a virtual clock: see `docs/simulation.md`.
+//! Runs jobs on the host, on a virtual clock: see `docs/contributing/simulation.md`.
 //!
 //! The traffic, the figures and the scheduler are the very code that runs in the test VM. Only the
 //! kernel around them is a model: its TCP, its other qdiscs and the path.
