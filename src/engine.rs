@@ -32,7 +32,7 @@ impl Engine {
             Room::new(memory)?,
             Hasher([(); 10].map(|()| qdisc::random())),
         );
-        let link = Link::new(
+        let link = Link::build(
             qdisc::now(),
             settings.for_scheduler(),
             hasher,

@@ -750,7 +750,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
     /// An empty link, or `None` if memory is short. It is built in the memory that `store` moves it
     /// to, being too large for a kernel's stack.
     #[inline(always)]
-    pub fn new<S: DerefMut<Target = Self>>(
+    pub fn build<S: DerefMut<Target = Self>>(
         now_ns: u64,
         config: Config,
         hasher: Hasher,

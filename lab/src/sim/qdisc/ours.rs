@@ -51,7 +51,7 @@ impl Confucius {
             flows::hasher(&mut fastrand::Rng::with_seed(seed)),
             ns(Duration::ZERO),
         );
-        let link = Link::new(now, config(&options), hasher, &Heap, Box::new);
+        let link = Link::build(now, config(&options), hasher, &Heap, Box::new);
         Ok(Self {
             options,
             link: link.context("out of memory")?,

@@ -130,7 +130,7 @@ pub fn hasher(seed: u64) -> Hasher {
 }
 
 pub fn new_link(config: Config, seed: u64) -> TestLink {
-    Link::new(0, config, hasher(seed), &Heap, Box::new).unwrap()
+    Link::build(0, config, hasher(seed), &Heap, Box::new).unwrap()
 }
 
 /// Returns whether the flow lost a packet.
