@@ -340,7 +340,8 @@ pub struct rq_skb {
     pub pkt_len: __u32,
     pub reserved: __u32,
     pub truesize: __u32,
-    pub gso_size: __u32,
+    pub gso_size: __u16,
+    pub link_header: __u16,
     pub arrival: __u32,
     pub key: __u32,
     pub class: __u32,
@@ -373,7 +374,6 @@ pub struct rq_endpoints {
 #[derive(Default, Copy, Clone)]
 pub struct rq_layout {
     pub len: __u32,
-    pub link_header: __u32,
     pub all_headers: __u32,
     pub gso_size: __u32,
 }

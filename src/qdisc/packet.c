@@ -31,6 +31,7 @@ static void adopt(struct sk_buff *skb)
 
 	ours->truesize = skb->truesize;
 	ours->gso_size = skb_shinfo(skb)->gso_size;
+	ours->link_header = max(skb_network_offset(skb), 0);
 	ours->key = brought_hash(skb);
 }
 
@@ -134,14 +135,16 @@ void rq_skb_dissect(const struct sk_buff *skb, int nat, struct rq_endpoints *end
 		undo_nat(skb, ends);
 }
 
-/* Apart, so that the usual packet needs no stack frame. */
-static noinline void lay_out_aggregate(const struct sk_buff *skb, struct rq_layout *layout)
+void rq_skb_layout(const struct sk_buff *skb, struct rq_layout *layout)
 {
 	const struct skb_shared_info *info = skb_shinfo(skb);
 	const struct tcphdr *tcp;
 	struct tcphdr copy;
 	int offset;
 
+	*layout = (struct rq_layout){ .len = skb->len };
+	if (!skb_is_gso(skb) || !skb_transport_header_was_set(skb))
+		return;
 	offset = skb->encapsulation ? skb_inner_transport_offset(skb) : skb_transport_offset(skb);
 	if (offset < 0)
 		return;
@@ -151,13 +154,6 @@ static noinline void lay_out_aggregate(const struct sk_buff *skb, struct rq_layo
 		tcp = skb_header_pointer(skb, offset, sizeof(copy), &copy);
 		layout->all_headers = offset + (tcp ? __tcp_hdrlen(tcp) : 0);
 	}
-}
-
-void rq_skb_layout(const struct sk_buff *skb, struct rq_layout *layout)
-{
-	*layout = (struct rq_layout){ .len = skb->len, .link_header = max(skb_network_offset(skb), 0) };
-	if (skb_is_gso(skb) && skb_transport_header_was_set(skb))
-		lay_out_aggregate(skb, layout);
 }
 
 /* The size table, if any, that the kernel applied on the way in: that of the root. Needs RCU. */

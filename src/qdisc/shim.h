@@ -26,7 +26,8 @@ struct rq_skb {
 	__u32 reserved;
 	/* The rest is ours while we hold the packet. */
 	__u32 truesize;
-	__u32 gso_size;		/* 0 unless it is an aggregate */
+	__u16 gso_size;		/* 0 unless it is an aggregate */
+	__u16 link_header;	/* the bytes that precede the network header */
 	__u32 arrival;
 	__u32 key;		/* at first, the flow hash that it brought along, or 0 */
 	__u32 class;		/* that a filter chose, or 0 */
@@ -62,7 +63,6 @@ struct rq_endpoints {
 
 struct rq_layout {
 	__u32 len;
-	__u32 link_header;
 	__u32 all_headers;	/* those that each segment repeats */
 	__u32 gso_size;		/* 0 unless the packet is an aggregate */
 };

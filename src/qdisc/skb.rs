@@ -185,6 +185,21 @@ impl Skb {
         Ok(queue)
     }
 
+    /// How many segments of an aggregate come before the last, their length, and that of the last.
+    #[inline(never)]
+    fn cut(&self) -> [u32; 3] {
+        let mut layout = rq_layout::default();
+        // SAFETY: Both pointers are valid.
+        unsafe { bindings::rq_skb_layout(self.raw(), &mut layout) };
+        let payload = layout.len.saturating_sub(layout.all_headers);
+        let full = payload
+            .saturating_sub(1)
+            .checked_div(layout.gso_size)
+            .unwrap_or(0);
+        let full_size = layout.all_headers.saturating_add(layout.gso_size);
+        [full, full_size, layout.len - full * layout.gso_size]
+    }
+
     /// Clears its DSCP, and keeps its ECN bits.
     pub(crate) fn clear_dscp(&mut self) {
         // SAFETY: The packet is valid and ours.
@@ -250,25 +265,21 @@ impl Packet for Skb {
         unsafe { bindings::rq_skb_peek(self.raw(), into.as_mut_ptr(), into.len() as u32) as usize }
     }
 
+    #[inline(always)]
     fn segments(&self) -> Segments {
-        let mut layout = rq_layout::default();
-        // SAFETY: Both pointers are valid.
-        unsafe { bindings::rq_skb_layout(self.raw(), &mut layout) };
-        let payload = layout.len.saturating_sub(layout.all_headers);
-        let full = payload
-            .saturating_sub(1)
-            .checked_div(layout.gso_size)
-            .unwrap_or(0);
-        Segments {
-            full,
-            full_size: layout.all_headers.saturating_add(layout.gso_size),
-            // The qdisc's length of a single packet includes any size table that the user set.
-            last_size: if full == 0 {
-                self.size()
-            } else {
-                layout.len - full * layout.gso_size
+        // The qdisc's length of a single packet includes any size table that the user set.
+        let single = Segments {
+            link_header: self.head().link_header.into(),
+            ..Segments::single(self.size())
+        };
+        match self.is_aggregate().then(|| self.cut()) {
+            Some([full, full_size, last_size]) if full > 0 => Segments {
+                full,
+                full_size,
+                last_size,
+                ..single
             },
-            link_header: layout.link_header,
+            _ => single,
         }
     }
 }

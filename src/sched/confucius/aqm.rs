@@ -130,6 +130,14 @@ impl Aqm {
         }
     }
 
+    /// Whether a packet that has waited for `delay` needs a verdict. If not, its flow's queue is short.
+    pub fn may_concern(&self, codel: &mut Codel, may_be_scalable: bool, delay: Ticks) -> bool {
+        if delay < self.target {
+            codel.phase = Phase::Below;
+        }
+        delay >= self.target || (may_be_scalable && delay > self.shallow)
+    }
+
     /// Judges a packet that leaves `now`, with so many `behind` it. A flow's last packet is never
     /// dropped: a connection with nothing left in flight waits for a timeout.
     #[inline(always)]

@@ -120,7 +120,7 @@ pub struct Link<P: Packet, M: Memory> {
     fair: Fair<M>,
     classes: Classes,
     aqm: Aqm,
-    meters: Meters<M>,
+    meters: Meters,
 }
 
 impl<P: Packet, M: Memory> Link<P, M> {
@@ -131,6 +131,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
     }
 
     /// Queues a packet. Returns whether its flow lost one at a limit.
+    #[inline(always)]
     pub fn enqueue(
         &mut self,
         now_ns: u64,
@@ -171,64 +172,59 @@ impl<P: Packet, M: Memory> Link<P, M> {
     /// Puts a packet in its flow's queue, and makes the flow wait for its turn.
     #[inline(never)]
     fn admit(&mut self, now_ns: u64, packet: P) -> Option<FlowId> {
-        let (now, epoch, key) = (Time::at(now_ns), self.clock.epoch, Key(packet.note().key));
-        let (id, found) = self.flows.table.find(key, epoch)?;
-        let is_alone = self.flows.backlogged() == 0;
-        let flow = self.flows.all.get_mut(id)?;
-        let (was_empty, silence) = (flow.held.packets == 0, flow.member.silence(epoch));
+        let (now, epoch, size) = (Time::at(now_ns), self.clock.epoch, packet.size());
+        let (id, found) = self.flows.table.find(Key(packet.note().key), epoch)?;
+        let is_alone = self.flows.books.held.packets == 0;
+        let mut flow = self.flows.all.get_mut(id)?;
+        let was_empty = flow.held.packets == 0;
 
         let (mut has_paused, mut must_ask) = (false, false);
-        if was_empty && (found == Found::Claimed || silence > FORGET) {
-            (has_paused, must_ask) = (true, self.begin_flow(now_ns, id, found, &packet)?);
-        } else if was_empty {
-            // On a slow link an upload pauses to repair each loss, and would stay young for ever.
-            has_paused = self.classes.resume(&flow.member, epoch)
-                && !flow.codel.was_signalled_within(FORGET);
-            self.guard
-                .resume(&mut flow.guard, now, flow.activity.rate, is_alone);
+        if was_empty {
+            if found == Found::Claimed || flow.member.silence(epoch) > FORGET {
+                (has_paused, must_ask) = (true, self.begin_flow(now_ns, id, found, &packet)?);
+                flow = self.flows.all.get_mut(id)?;
+            } else {
+                // On a slow link an upload pauses to repair each loss, and would stay young for ever.
+                has_paused = self.classes.resume(&flow.member, epoch)
+                    && !flow.codel.was_signalled_within(FORGET);
+                (self.guard).resume(&mut flow.guard, now, flow.activity.rate, is_alone);
+            }
+            self.meters.tin(flow.share.tin()).flows += 1;
         }
 
-        let flow = self.flows.all.get_mut(id)?;
-        let meter = self.meters.tins.get_mut(flow.share.tin())?;
-        meter.class(flow.member.class).queued(packet.size());
-        meter.flows += u32::from(was_empty);
-        if found == Found::Guest {
+        let (meter, is_own) = (self.meters.tin(flow.share.tin()), found != Found::Guest);
+        meter.class(flow.member.class).queued(size);
+        if !is_own {
             count(&mut meter.cake.collisions);
         }
-        self.guard
-            .arrived(&mut flow.guard, &packet, found != Found::Guest);
-        self.fair.note_size(packet.size());
-        self.flows.push(id, packet);
-
-        let flow = self.flows.all.get(id)?;
-        if flow.is_behind(&self.clock)
-            || (flow.guard.is_urgent(flow.held.bytes) && found != Found::Guest)
-        {
+        self.guard.arrived(&mut flow.guard, &packet, is_own);
+        self.fair.note_size(size);
+        self.flows.books.push(id, flow, packet);
+        let is_burst = flow.held.packets == BURST;
+        if flow.is_behind(&self.clock) || (flow.guard.is_urgent(flow.held.bytes) && is_own) {
             self.review(id, now);
         }
-        let flow = self.flows.all.get_mut(id)?;
-        if has_paused {
-            flow.activity.wake();
-        }
-        if !was_empty {
-            if flow.held.packets == BURST && found == Found::Own {
-                self.renew(id);
-            } else if found == Found::Guest && self.holds.release(id, flow.guard.crowd()) {
-                // The guest may be any host's, and must not wait for seconds.
-                self.enlist(id);
+
+        if was_empty {
+            if has_paused {
+                self.flows.all.get_mut(id)?.activity.wake();
             }
-            return Some(id);
-        }
-        if let Some(first) = self.lone.take() {
-            // It was there first, and does not wait for those that come.
-            self.enlist_at(first, 0);
-        }
-        if must_ask && self.hold(id, now)? {
-            count(&mut self.guard.counters.held_handshakes);
-        } else if is_alone {
-            self.lone = Some(id);
-        } else {
-            self.enlist(id);
+            if let Some(first) = self.lone.take() {
+                // It was there first, and does not wait for those that come.
+                self.enlist(first, true);
+            }
+            if must_ask && self.hold(id, now)? {
+                count(&mut self.guard.counters.held_handshakes);
+            } else if is_alone {
+                self.lone = Some(id);
+            } else {
+                self.enlist(id, false);
+            }
+        } else if !is_own {
+            // The guest may be any host's, and must not wait for seconds.
+            self.let_go(id);
+        } else if is_burst {
+            self.renew(id);
         }
         Some(id)
     }
@@ -247,7 +243,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             flow.begin(tin, self.clock.epoch);
         }
         self.classes.begin(&mut flow.member, now_ns, &self.clock);
-        count(&mut self.meters.tins.get_mut(tin)?.cake.new_flows);
+        count(&mut self.meters.tin(tin).cake.new_flows);
         Some(self.guard.greet(&mut flow.guard, packet, &self.hasher))
     }
 
@@ -278,22 +274,23 @@ impl<P: Packet, M: Memory> Link<P, M> {
         Some(is_held)
     }
 
-    /// Makes a flow wait for the turn of its oldest packet.
-    #[inline(always)]
-    fn enlist(&mut self, id: FlowId) -> Option<()> {
-        let price = self
-            .classes
-            .price(self.flows.all.get(id)?.member.class, self.held_back());
-        self.enlist_at(id, price)
+    /// Ends the hold on a flow, if there is one.
+    #[inline(never)]
+    fn let_go(&mut self, id: FlowId) -> Option<()> {
+        let was_held = self
+            .holds
+            .release(id, self.flows.all.get(id)?.guard.crowd());
+        was_held.then(|| self.enlist(id, false))?
     }
 
-    /// The same at a given `price` for its bytes.
+    /// Makes a flow wait for the turn of its oldest packet, which costs it nothing if it `is_free`.
     #[inline(never)]
-    fn enlist_at(&mut self, id: FlowId, price: u32) -> Option<()> {
+    fn enlist(&mut self, id: FlowId, is_free: bool) -> Option<()> {
         if !self.flows.all.get(id)?.is_named {
             self.name(id);
         }
-        let flow = self.flows.all.get_mut(id)?;
+        let (held_back, flow) = (self.held_back(), self.flows.all.get_mut(id)?);
+        let price = self.classes.price(flow.member.class, held_back) * u32::from(!is_free);
         if !self.fair.waiting_tins().has(flow.share.tin()) {
             self.tins.wake(flow.share.tin());
         }
@@ -446,8 +443,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             if let wait @ 1.. = self.guard.admit(&mut flow.guard, now, waited, held) {
                 return Some(wait);
             }
-            self.holds.release(id, crowd);
-            self.enlist(id);
+            self.let_go(id);
         }
         Some(1)
     }
@@ -462,7 +458,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
                 return Some((id, Turn::Alone));
             }
             self.lone = None;
-            self.enlist(id);
+            self.enlist(id, false);
         }
         let (tin, scope) = match gate {
             Gate::Open => {
@@ -480,15 +476,13 @@ impl<P: Packet, M: Memory> Link<P, M> {
                 let waited = |id: FlowId| flows.get(id)?.waited::<P>(now);
                 let is_alone =
                     |id: FlowId| flows.get(id).is_some_and(|flow| fair.is_alone(&flow.share));
-                match self.guard.next(now, scope, waited, is_alone) {
-                    Some((_, Grant::Handover)) if sparse.is_some() => {}
-                    Some((id, grant)) => {
-                        if self.holds.release(id, flows.get(id)?.guard.crowd()) {
-                            self.enlist(id);
-                        }
-                        return Some((id, Turn::Guarded(grant)));
+                // No handover keeps a sparse flow waiting.
+                let scope = (scope, sparse.is_none());
+                if let Some((id, grant)) = self.guard.next(now, scope, waited, is_alone) {
+                    if !self.holds.is_empty() {
+                        self.let_go(id);
                     }
-                    None => {}
+                    return Some((id, Turn::Guarded(grant)));
                 }
             }
             if let Some(id) = sparse {
@@ -510,12 +504,20 @@ impl<P: Packet, M: Memory> Link<P, M> {
         turn: Turn,
         drop: &mut impl FnMut(P, DropReason),
     ) -> Option<P> {
-        let now = Time::at(now_ns);
-        if self.flows.all.get(id)?.is_behind(&self.clock) {
+        let (now, mut flow) = (Time::at(now_ns), self.flows.all.get_mut(id)?);
+        if flow.is_behind(&self.clock) {
             self.review(id, now);
+            flow = self.flows.all.get_mut(id)?;
         }
-        let packet = self.restrain(id, now, drop)?;
-        let flow = self.flows.all.get_mut(id)?;
+        let mut packet: P = self.flows.books.pop(flow)?;
+        if self.aqm.may_concern(
+            &mut flow.codel,
+            flow.is_scalable,
+            now.since(packet.note().arrival),
+        ) {
+            packet = self.restrain(id, packet, now, drop)?;
+            flow = self.flows.all.get_mut(id)?;
+        }
         let (size, arrival, tin) = (packet.size(), packet.note().arrival, flow.share.tin());
         let delay = now.since(arrival);
 
@@ -560,35 +562,33 @@ impl<P: Packet, M: Memory> Link<P, M> {
             .observe(delay, flow.held.bytes > self.fair.quantum());
         flow.activity.sent(size);
         self.meters
-            .tins
-            .get_mut(tin)?
+            .tin(tin)
             .class(flow.member.class)
             .sent(size, delay);
 
         if flow.held.packets == 0 {
             self.retire(id, arrival, grant.is_none());
-        } else if way.is_some() && self.flows.backlogged() == 1 {
+        } else if way.is_some() && self.flows.books.flows() == 1 {
             (self.fair).leave(id, &mut self.flows.all.get_mut(id)?.share, false);
             self.lone = Some(id);
         } else if way.is_some() && grant.is_none() {
-            self.enlist(id);
+            self.enlist(id, false);
         }
         Some(packet)
     }
 
-    /// Takes a flow's oldest packet that the AQM lets pass.
-    #[inline(always)]
+    /// Shows the AQM a flow's oldest packet, and those after it, until one may pass.
+    #[inline(never)]
     fn restrain(
         &mut self,
         id: FlowId,
+        mut packet: P,
         now: Time,
         drop: &mut impl FnMut(P, DropReason),
     ) -> Option<P> {
-        let mut drops = 0;
-        loop {
-            let is_alone = self.flows.backlogged() == 1;
+        let is_alone = self.flows.books.flows() == 1;
+        for drops in 0..=MAX_DROPS {
             let flow = self.flows.all.get_mut(id)?;
-            let mut packet: P = self.flows.books.pop(flow)?;
             if now.since(packet.note().arrival) >= self.aqm.target {
                 self.guard.note_queueing(&flow.guard);
             }
@@ -621,20 +621,27 @@ impl<P: Packet, M: Memory> Link<P, M> {
                 .aqm
                 .judge(&mut flow.codel, leaving, now, flow.held, allowance)
             {
-                Verdict::Pass => return Some(packet),
-                Verdict::Drop if drops == MAX_DROPS => return Some(packet),
-                Verdict::Drop => self.discard(id, packet, DropReason::Congested, drop),
+                Verdict::Drop if drops < MAX_DROPS => {
+                    let next = self.flows.books.pop(flow)?;
+                    self.discard(
+                        id,
+                        core::mem::replace(&mut packet, next),
+                        DropReason::Congested,
+                        drop,
+                    );
+                }
+                Verdict::Pass | Verdict::Drop => break,
                 mark => {
                     (self.meters).marked(
                         flow.share.tin(),
                         flow.member.class,
                         mark == Verdict::MarkedEarly,
                     );
-                    return Some(packet);
+                    break;
                 }
             }
-            drops += 1;
         }
+        Some(packet)
     }
 
     /// Puts a flow to rest that has run empty of a packet with this `arrival`.
@@ -647,7 +654,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         }
         self.guard.rest(&mut flow.guard, arrival, is_last);
         self.classes.rest(&mut flow.member, self.clock.epoch);
-        self.meters.tins.get_mut(flow.share.tin())?.flows -= 1;
+        self.meters.tin(flow.share.tin()).flows -= 1;
         self.flows.vacate(id)
     }
 
@@ -710,7 +717,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         );
         (self.meters).moved(facts.tin, [class, flow.member.class], flow.held.bytes);
         if epochs > 0 {
-            let meter = &mut self.meters.tins.get_mut(facts.tin)?.cake;
+            let meter = &mut self.meters.tin(facts.tin).cake;
             meter.hear(facts.waited > self.aqm.interval);
         }
         self.flows.evict(evicted?);
@@ -758,7 +765,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         store: impl FnOnce(Self) -> S,
     ) -> Option<S> {
         // All that can fail comes first, so that the compiler need not keep a copy for `store`.
-        let (tables, meters) = (Tables::new(&config, memory)?, Meters::new(memory)?);
+        let tables = Tables::new(&config, memory)?;
         let (clock, autorate) = (Clock::new(), Autorate::new(now_ns, config.line.rate));
         let mut link = store(Self {
             config,
@@ -776,7 +783,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             fair: tables.fair,
             classes: Classes::default(),
             aqm: Aqm::default(),
-            meters,
+            meters: Meters::default(),
         });
         link.apply(now_ns);
         Some(link)

@@ -122,7 +122,7 @@ pub struct Report<'a, P: Packet, M: Memory> {
     pub(super) classes: &'a Classes,
     pub(super) held_back: HeldBack,
     pub(super) aqm: &'a Aqm,
-    pub(super) meters: &'a Meters<M>,
+    pub(super) meters: &'a Meters,
     /// The bytes in a turn of the lightest flows.
     pub quantum: u32,
     /// The link's bytes per second: the estimate, or else the rate that was set.
@@ -159,7 +159,7 @@ impl<P: Packet, M: Memory> Report<'_, P, M> {
             moves: self.classes.moves,
             guard: self.guard.counters,
             memory_used: saturate(self.flows.books.memory),
-            backlogged_flows: self.flows.backlogged(),
+            backlogged_flows: self.flows.books.flows(),
             ..Stats::default()
         };
         for (class, stats) in Class::ALL.into_iter().zip(&mut stats.classes) {

@@ -84,10 +84,19 @@ impl Tins {
     }
 
     /// The tin whose turn it is, among those that wait.
+    #[inline(always)]
     pub fn next(&mut self, mut waiting: TinSet) -> Option<usize> {
-        if self.is_shaped && !waiting.has_several() {
-            return waiting.next();
+        if self.diffserv == Diffserv::BestEffort {
+            return waiting.has(0).then_some(0);
         }
+        match waiting.has_several() || !self.is_shaped {
+            true => self.choose(waiting),
+            false => waiting.next(),
+        }
+    }
+
+    #[inline(never)]
+    fn choose(&mut self, waiting: TinSet) -> Option<usize> {
         let due = |tin: usize| self.clocks[tin % MAX_TINS].due;
         if let Some(tin) = waiting.clone().find(|&tin| due(tin) <= self.now) {
             let bulk_is_due = self.diffserv.has_bulk_tin() && waiting.has(0) && due(0) <= self.now;
@@ -100,7 +109,7 @@ impl Tins {
         Some(soonest)
     }
 
-    /// Charges a tin for a packet that left while others waited. What it sends before it is due
+    /// Charges a tin for a packet that left while other flows waited. What it sends before it is due
     /// runs up no debt beyond that one packet, so a tin that has borrowed keeps its priority.
     pub fn sent(&mut self, tin: usize, size: u32) {
         let Clock { due, pace } = &mut self.clocks[tin % MAX_TINS];

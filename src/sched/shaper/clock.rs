@@ -130,19 +130,22 @@ impl Shaper {
     }
 
     /// Charges a packet that leaves now, and returns the bytes that it takes on the link.
+    #[inline(always)]
     pub fn sent(&mut self, now_ns: u64, segments: Segments) -> u32 {
         let size = self.line.wire_size(segments);
         if !self.is_on() {
             return size;
         }
-        // Waste takes at most a third of the link, or a flood would shut everyone out.
-        let waste = self.waste.min(size / 2);
-        self.waste -= waste;
-        self.last_size = size + waste;
+        self.last_size = size;
+        if self.waste > 0 {
+            // Waste takes at most a third of the link, or a flood would shut everyone out.
+            let waste = self.waste.min(size / 2);
+            (self.waste, self.last_size) = (self.waste - waste, size + waste);
+        }
         let time = self.pace.exact_time(self.last_size) + self.fraction;
         self.fraction = time & ((1 << FRACTION) - 1);
         self.next_ns =
-            self.next_ns.max(now_ns.saturating_sub(MAX_CATCH_UP_NS)) + (time >> FRACTION);
+            (self.next_ns + MAX_CATCH_UP_NS).max(now_ns) - MAX_CATCH_UP_NS + (time >> FRACTION);
         size
     }
 

@@ -74,21 +74,25 @@ const MAX_SIZE: u32 = 1 << 24;
 
 impl Line {
     /// The bytes that a packet takes on this link.
+    #[inline(always)]
     pub fn wire_size(&self, segments: Segments) -> u32 {
         let header = if self.raw { 0 } else { segments.link_header };
-        let framed = |size: u32| {
-            let size = size.saturating_sub(header).min(MAX_SIZE);
-            let size = size.saturating_add_signed(self.overhead).max(self.mpu);
-            match self.framing {
-                Framing::None => size,
-                Framing::Atm => size.div_ceil(48) * 53,
-                Framing::Ptm => size + size.div_ceil(64),
-            }
-        };
-        let mut size = u64::from(framed(segments.last_size));
-        if segments.full > 0 {
-            size += u64::from(segments.full) * u64::from(framed(segments.full_size));
+        let last = self.framed(segments.last_size, header);
+        if segments.full == 0 {
+            return last;
         }
-        saturate(size).min(MAX_SIZE)
+        let full = u64::from(segments.full) * u64::from(self.framed(segments.full_size, header));
+        saturate(full + u64::from(last)).min(MAX_SIZE)
+    }
+
+    #[inline(always)]
+    fn framed(&self, size: u32, header: u32) -> u32 {
+        let size = size.saturating_sub(header).min(MAX_SIZE) as i32;
+        let size = size.wrapping_add(self.overhead).max(self.mpu as i32) as u32;
+        match self.framing {
+            Framing::None => size,
+            Framing::Atm => size.div_ceil(48) * 53,
+            Framing::Ptm => size + size.div_ceil(64),
+        }
     }
 }

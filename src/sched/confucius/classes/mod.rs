@@ -126,6 +126,7 @@ impl Classes {
     }
 
     /// Notes that a flow has run empty.
+    #[inline(always)]
     pub fn rest(&mut self, member: &mut Member, epoch: u32) {
         member.emptied = epoch;
         self.census.rest(member.class, epoch);
@@ -198,6 +199,7 @@ impl Classes {
     /// What a byte costs a class's flows, in parts of `FULL`: the least weight over theirs. Light
     /// flows pay in full and heavy ones less, because a heavy flow is served often, and so follows a
     /// change of the weights at once.
+    #[inline(always)]
     pub fn price(&self, class: Class, held_back: HeldBack) -> u32 {
         match held_back.has(class) {
             true => FULL,

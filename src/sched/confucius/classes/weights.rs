@@ -112,6 +112,7 @@ impl Ages {
     }
 
     /// The mean weight of the new flows that hold packets, beside `old` others.
+    #[inline(never)]
     pub fn mean_weight(&self, old: u32) -> u32 {
         let flows = self.flows.max(1);
         // In sixteenths, which keeps both divisions to 32 bits.

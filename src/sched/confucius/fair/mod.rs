@@ -207,6 +207,7 @@ impl<M: Memory> Fair<M> {
     }
 
     /// Takes a flow out of where it waits, if it does. If it has not had its turn, it owes nothing.
+    #[inline(always)]
     pub fn leave(&mut self, id: FlowId, share: &mut Share, had_turn: bool) -> Option<()> {
         if self.lists.contains(id) {
             self.unlist(id, share.tin());

@@ -102,8 +102,9 @@ impl Handover {
         delay >= allowance.min(CEILING)
     }
 
-    /// Pays for such a packet.
-    pub fn spend(&mut self, size: u32) {
+    /// Pays for such a packet. Returns whether another may follow in this epoch.
+    pub fn spend(&mut self, size: u32) -> bool {
         self.budget = self.budget.saturating_sub(size);
+        self.budget > 0
     }
 }

@@ -41,6 +41,7 @@ use ingress::{Ingress, Sender};
 use load::Load;
 use params::*;
 use reserve::{Claim, Reserve};
+use seats::SeatId;
 use state::State;
 
 /// What the scheduler knows of a flow when the guard judges it.
@@ -345,13 +346,13 @@ impl Guard {
         !self.reserve.is_idle()
     }
 
-    /// The protected flow within `scope` that should be served out of turn, if any. `waited` gives the
-    /// wait of a flow's oldest packet, and `is_alone` whether only its host's flows wait.
+    /// The protected flow that should be served out of turn, as `Reserve::next` has it. `waited` gives
+    /// the wait of a flow's oldest packet, and `is_alone` whether only its host's flows wait.
     #[inline(never)]
     pub fn next(
         &mut self,
         now: Time,
-        scope: Scope,
+        scope: (Scope, bool),
         waited: impl Fn(FlowId) -> Option<Ticks>,
         is_alone: impl FnOnce(FlowId) -> bool,
     ) -> Option<(FlowId, Grant)> {
@@ -386,6 +387,7 @@ impl Guard {
     }
 
     /// Accounts for a packet that leaves after `delay`. It is free unless it `was_contended`.
+    #[inline(always)]
     pub fn sent(
         &mut self,
         record: &Record,
@@ -396,12 +398,17 @@ impl Guard {
     ) {
         self.served = self.served.wrapping_add(size);
         let Some(seat) = record.seat else { return };
-        if was_contended {
-            self.reserve.charge(seat, size, grant, self.served);
-        }
         if delay > DEADLINE {
             count(&mut self.counters.missed_deadlines);
         }
+        if was_contended {
+            self.charge(seat, size, grant, epoch);
+        }
+    }
+
+    #[inline(never)]
+    fn charge(&mut self, seat: SeatId, size: u32, grant: Option<Grant>, epoch: u32) {
+        self.reserve.charge(seat, size, grant, self.served);
         if grant.is_some() {
             count(&mut self.counters.packets);
             if epoch.wrapping_sub(core::mem::replace(&mut self.helped, epoch)) > 1 {

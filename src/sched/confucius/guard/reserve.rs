@@ -122,8 +122,9 @@ pub struct Reserve {
     beside_bulk: (Option<Seats>, Seats),
     /// Transfers, those that may well be, and those whose host wants more than the whole reserve.
     oversized: Seats,
-    /// Those that have a handover left.
+    /// Those that have a handover left, and those of them that may still use it in their epoch.
     entitled: Seats,
+    solvent: Seats,
     /// Those that hold packets.
     waiting: Seats,
     /// Those that have run empty with credit to spare, in their present epoch.
@@ -258,6 +259,7 @@ impl Reserve {
             &mut self.transfers,
             &mut self.oversized,
             &mut self.entitled,
+            &mut self.solvent,
             &mut self.waiting,
             &mut self.funded,
             &mut self.short,
@@ -335,6 +337,7 @@ impl Reserve {
         let (funded, entitled) = (own.credit > 0, !own.handover.is_spent());
         self.funded.set(seat, funded);
         self.entitled.set(seat, entitled);
+        self.solvent.set(seat, entitled);
     }
 
     /// Notes a flow of datagrams that is bulk. Its `hosts` are dear to look up, so one counts in an epoch.
@@ -405,12 +408,13 @@ impl Reserve {
         wanting
     }
 
-    /// The flow within `scope` that should be served out of turn, at the link's byte count `served`.
+    /// The flow within `scope` that should be served out of turn, at the link's byte count `served`:
+    /// on credit, or if it `may_hand_over`, beyond.
     pub fn next(
         &mut self,
         now: Time,
         served: u32,
-        scope: Scope,
+        (scope, may_hand_over): (Scope, bool),
         waited: impl Fn(FlowId) -> Option<Ticks>,
         is_alone: impl FnOnce(FlowId) -> bool,
     ) -> Option<(FlowId, Grant)> {
@@ -426,7 +430,7 @@ impl Reserve {
             };
         let (seat, grant) = match self.next_funded(among, served, is_alone) {
             Some(seat) => (seat, Grant::Credit),
-            None if scope == Scope::Early => return None,
+            None if scope == Scope::Early || !may_hand_over => return None,
             None => (self.next_late(among, now, waited)?, Grant::Handover),
         };
         // One that wants more than the reserve gives its turn to one that fits, and has only just run
@@ -447,6 +451,7 @@ impl Reserve {
     /// silence them for seconds when the link collapses. Then come the tiers in their order.
     /// One of a host's several transfers counts only if it `is_alone`, with no other host's flows waiting:
     /// else the host would have the reserve for some of its flows, and its whole share for the rest.
+    #[inline(always)]
     fn next_funded(
         &mut self,
         among: u32,
@@ -478,7 +483,7 @@ impl Reserve {
         now: Time,
         waited: impl Fn(FlowId) -> Option<Ticks>,
     ) -> Option<SeatId> {
-        self.in_turn(among & self.entitled.0).find(|&id| {
+        self.in_turn(among & self.solvent.0).find(|&id| {
             let steady = self.streams.has(id);
             let seat = self.seat(id);
             waited(seat.flow.into()).is_some_and(|delay| seat.handover.is_due(now, delay, steady))
@@ -495,14 +500,15 @@ impl Reserve {
     /// Charges a flow for a packet that it has sent while others waited.
     pub fn charge(&mut self, id: SeatId, size: u32, grant: Option<Grant>, served: u32) {
         self.last = id % SEATS as u8;
-        let seat = self.seat(id);
         if grant == Some(Grant::Handover) {
-            seat.handover.spend(size);
+            let has_more = self.seat(id).handover.spend(size);
+            self.solvent.set(id, has_more);
         } else {
+            let seat = self.seat(id);
             let size = size.min(MAX_GRANT) as i32;
             seat.credit = (seat.credit - size).max(-MAX_DEBT.max(size));
         }
-        if seat.credit <= 0 {
+        if self.seen(id).credit <= 0 {
             self.funded.set(id, false);
             self.share_out_if_due(served);
             // Credit that is spent as it comes in is a shortage too.

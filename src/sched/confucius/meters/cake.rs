@@ -8,7 +8,7 @@ use crate::sched::time::{to_micros, Ticks};
 
 /// A moving average, with `FRACTION` bits below the point.
 #[derive(Clone, Copy, Debug, Default)]
-struct Average(u32);
+struct Average(i32);
 
 const FRACTION: u32 = 8;
 
@@ -17,16 +17,14 @@ const FAST: u32 = 2;
 const SLOW: u32 = 8;
 
 impl Average {
-    fn follow(&mut self, sample: u32, up: u32, down: u32) {
-        let sample = sample.min(u32::MAX >> FRACTION) << FRACTION;
-        match sample.checked_sub(self.0) {
-            Some(rise) => self.0 += rise >> up,
-            None => self.0 -= (self.0 - sample) >> down,
-        }
+    /// The `sample` has `FRACTION` bits too.
+    fn follow(&mut self, sample: i32, up: u32, down: u32) {
+        let rise = sample - self.0;
+        self.0 += rise >> if rise > 0 { up } else { down };
     }
 
     fn get(self) -> u32 {
-        self.0.saturating_add(1 << (FRACTION - 1)) >> FRACTION
+        (self.0 as u32 + (1 << (FRACTION - 1))) >> FRACTION
     }
 }
 
@@ -56,6 +54,7 @@ impl CakeMeter {
     }
 
     pub(super) fn waited(&mut self, delay: Ticks) {
+        let delay = (delay.min(i32::MAX as u32 >> FRACTION) << FRACTION) as i32;
         let [least, mean, peak] = &mut self.delays;
         least.follow(delay, SLOW, FAST);
         mean.follow(delay, SLOW, SLOW);
@@ -91,7 +90,7 @@ impl CakeMeter {
 pub struct Lengths {
     shortest: u32,
     longest: u32,
-    link_header: Average,
+    link_header: u32,
 }
 
 impl Default for Lengths {
@@ -99,7 +98,7 @@ impl Default for Lengths {
         Self {
             shortest: u32::MAX,
             longest: 0,
-            link_header: Average::default(),
+            link_header: 0,
         }
     }
 }
@@ -113,8 +112,7 @@ impl Lengths {
         if segments.full > 0 {
             self.longest = self.longest.max(segments.full_size.saturating_sub(header));
         }
-        // An average stops up to one unit short, which for so small a number would show.
-        (self.link_header).follow(segments.link_header << FRACTION, SLOW, SLOW);
+        self.link_header = segments.link_header;
     }
 
     /// The shortest and the longest, before the link's overhead, if there has been a packet.
@@ -122,8 +120,8 @@ impl Lengths {
         (self.shortest <= self.longest).then_some([self.shortest, self.longest])
     }
 
-    /// The mean length of what precedes the IP header.
+    /// The length of what preceded the last one's IP header.
     pub fn link_header(&self) -> u32 {
-        Average(self.link_header.get()).get()
+        self.link_header
     }
 }

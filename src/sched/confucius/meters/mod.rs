@@ -9,7 +9,7 @@ pub use cake::{CakeMeter, Lengths};
 use super::classes::Class;
 use super::diffserv::MAX_TINS;
 use crate::sched::arith::count;
-use crate::sched::packet::{DropReason, Memory};
+use crate::sched::packet::DropReason;
 use crate::sched::shaper::{Line, Segments};
 use crate::sched::time::Ticks;
 
@@ -58,7 +58,7 @@ impl ClassMeter {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct TinMeter {
     pub classes: [ClassMeter; 4],
     /// The flows that hold packets.
@@ -73,22 +73,18 @@ impl TinMeter {
     }
 }
 
-pub struct Meters<M: Memory> {
+#[derive(Default)]
+pub struct Meters {
     /// For as many tins as there can be, so that a change of mode loses no count.
-    pub tins: M::Array<TinMeter>,
+    pub tins: [TinMeter; MAX_TINS],
     pub counters: Counters,
     pub lengths: Lengths,
     pub peak_memory: u64,
 }
 
-impl<M: Memory> Meters<M> {
-    pub fn new(memory: &M) -> Option<Self> {
-        Some(Self {
-            tins: memory.array(MAX_TINS)?,
-            counters: Counters::default(),
-            lengths: Lengths::default(),
-            peak_memory: 0,
-        })
+impl Meters {
+    pub fn tin(&mut self, tin: usize) -> &mut TinMeter {
+        &mut self.tins[tin % MAX_TINS]
     }
 
     /// Follows the clock, on which so many `epochs` have ended.
@@ -113,28 +109,19 @@ impl<M: Memory> Meters<M> {
             tin.flows = 0;
             tin.classes.iter_mut().for_each(|meter| meter.backlog = 0);
         }
-        if from.max(to) < self.tins.len() {
-            self.tins.swap(from, to);
-        }
+        self.tins.swap(from % MAX_TINS, to % MAX_TINS);
     }
 
     /// Notes that so many `bytes` of a flow's are now in another class.
-    pub fn moved(&mut self, tin: usize, [from, to]: [Class; 2], bytes: u32) -> Option<()> {
-        let tin = self.tins.get_mut(tin)?;
+    pub fn moved(&mut self, tin: usize, [from, to]: [Class; 2], bytes: u32) {
+        let tin = self.tin(tin);
         tin.class(from).unqueued(bytes);
         tin.class(to).queued(bytes);
-        Some(())
     }
 
     /// Counts a packet of `size` bytes that is dropped from a queue.
-    pub fn dropped(
-        &mut self,
-        tin: usize,
-        class: Class,
-        size: u32,
-        reason: DropReason,
-    ) -> Option<()> {
-        let tin = self.tins.get_mut(tin)?;
+    pub fn dropped(&mut self, tin: usize, class: Class, size: u32, reason: DropReason) {
+        let tin = &mut self.tins[tin % MAX_TINS];
         tin.class(class).unqueued(size);
         count(match reason {
             DropReason::Overlimit => &mut self.counters.overlimit_drops,
@@ -144,35 +131,25 @@ impl<M: Memory> Meters<M> {
         if reason != DropReason::Redundant {
             count(&mut tin.class(class).drops);
         }
-        Some(())
     }
 
-    pub fn marked(&mut self, tin: usize, class: Class, is_early: bool) -> Option<()> {
-        count(&mut self.tins.get_mut(tin)?.class(class).marks);
+    pub fn marked(&mut self, tin: usize, class: Class, is_early: bool) {
+        count(&mut self.tin(tin).class(class).marks);
         count(match is_early {
             true => &mut self.counters.l4s_marks,
             false => &mut self.counters.ecn_marks,
         });
-        Some(())
     }
 
     /// Keeps cake's statistics for a packet that has arrived, with which so much `memory` is in use.
-    pub fn arrived_for_cake(&mut self, tin: usize, size: u32, memory: u64) -> Option<()> {
-        self.tins.get_mut(tin)?.cake.arrived(size);
+    pub fn arrived_for_cake(&mut self, tin: usize, size: u32, memory: u64) {
+        self.tin(tin).cake.arrived(size);
         self.peak_memory = self.peak_memory.max(memory);
-        Some(())
     }
 
     /// The same for one that leaves after `delay`.
-    pub fn sent_for_cake(
-        &mut self,
-        tin: usize,
-        delay: Ticks,
-        line: &Line,
-        segments: Segments,
-    ) -> Option<()> {
-        self.tins.get_mut(tin)?.cake.waited(delay);
+    pub fn sent_for_cake(&mut self, tin: usize, delay: Ticks, line: &Line, segments: Segments) {
+        self.tin(tin).cake.waited(delay);
         self.lengths.sent(line, segments);
-        Some(())
     }
 }
