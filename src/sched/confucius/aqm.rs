@@ -28,10 +28,18 @@ const SHALLOW_PACKETS: u32 = 2;
 const SIGNAL_MEMORY: u8 = 150;
 
 /// The queue that a flow may keep unsignalled: a wait beyond the target, or so many bytes.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Allowance {
     pub delay: Ticks,
     pub bytes: u32,
+}
+
+impl Allowance {
+    /// The same, but of at least so many `bytes`.
+    pub fn or_bytes(self, bytes: u32) -> Self {
+        let bytes = self.bytes.max(bytes);
+        Self { bytes, ..self }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -107,7 +115,7 @@ pub struct Aqm {
     /// How long it must stand.
     pub interval: Ticks,
     /// The age at which packets are dropped regardless.
-    pub overload: Ticks,
+    overload: Ticks,
     /// The delay at which a scalable sender's packets are marked, or out of reach.
     shallow: Ticks,
     is_on: bool,

@@ -10,7 +10,7 @@
 //! A flow at an index that the table gave is always there. Where the code cannot know that, it gives
 //! up with `None`, and a `dequeue` that then finds no packet rebuilds the lists.
 
-use super::aqm::{self, Allowance, Aqm, Verdict};
+use super::aqm::{self, Aqm, Verdict};
 use super::classes::{Class, Classes, HeldBack};
 use super::clock::{Clock, EPOCHS_PER_SECOND};
 use super::config::Config;
@@ -34,12 +34,7 @@ use core::ops::DerefMut;
 /// burst, and not an audio stream with gaps.
 const BURST: u32 = 4;
 
-/// The queue that the AQM leaves to a young flow, for so many epochs. A drop there saves little, and
-/// often costs a web object a timeout. On a slow link, an endless upload stays young.
-const YOUNG_QUEUE: u32 = 24 << 10;
-const YOUNG_AGE: u32 = 40;
-
-/// The packets that it leaves to a flow that has the link to itself. On a slow link they take longer
+/// The packets that the AQM leaves to a flow that has the link to itself. On a slow link they take longer
 /// than the target, but with fewer the link would idle after each signal.
 const LONE_PACKETS: u32 = 3;
 
@@ -184,9 +179,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
                 (has_paused, must_ask) = (true, self.begin_flow(now_ns, id, found, &packet)?);
                 flow = self.flows.all.get_mut(id)?;
             } else {
-                // On a slow link an upload pauses to repair each loss, and would stay young for ever.
-                has_paused = self.classes.resume(&flow.member, epoch)
-                    && !flow.codel.was_signalled_within(FORGET);
+                has_paused = self.classes.resume(&flow.member, epoch);
                 (self.guard).resume(&mut flow.guard, now, flow.activity.rate, is_alone);
             }
             self.meters.tin(flow.share.tin()).flows += 1;
@@ -337,7 +330,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             };
             if flow.held.packets == 0 {
                 self.holds.release(id, flow.guard.crowd());
-                self.retire(id, packet.note().arrival, false);
+                self.retire(id, packet.note().arrival);
             }
             self.discard(id, packet, DropReason::Overlimit, drop);
             lost |= arriving == Some(id);
@@ -567,9 +560,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
             .sent(size, delay);
 
         if flow.held.packets == 0 {
-            self.retire(id, arrival, grant.is_none());
+            self.retire(id, arrival);
         } else if way.is_some() && self.flows.books.flows() == 1 {
-            (self.fair).leave(id, &mut self.flows.all.get_mut(id)?.share, false);
+            self.fair.leave(id, &self.flows.all.get(id)?.share);
             self.lone = Some(id);
         } else if way.is_some() && grant.is_none() {
             self.enlist(id, false);
@@ -592,29 +585,13 @@ impl<P: Packet, M: Memory> Link<P, M> {
             if now.since(packet.note().arrival) >= self.aqm.target {
                 self.guard.note_queueing(&flow.guard);
             }
-            let size = packet.size();
+            let lone = (packet.size()).saturating_mul(LONE_PACKETS * u32::from(is_alone));
             let allowance = |delay| {
                 let youth = flow.activity.youth();
-                let Allowance {
-                    delay: patience,
-                    bytes,
-                } = self
+                (self
                     .guard
-                    .allowance(&flow.guard, delay, self.aqm.target, youth);
-                let young = match youth.is_some_and(|age| age < YOUNG_AGE) {
-                    // A crowd of flows stays young for long, and would keep a queue of many seconds.
-                    // On ingress, a longer slow start would fill the queue before us.
-                    true if delay >= self.aqm.overload || self.config.line.ingress => {
-                        2 * self.fair.quantum()
-                    }
-                    true => YOUNG_QUEUE,
-                    false => 0,
-                };
-                let lone = size.saturating_mul(LONE_PACKETS * u32::from(is_alone));
-                Allowance {
-                    delay: patience,
-                    bytes: bytes.max(young).max(lone),
-                }
+                    .allowance(&flow.guard, delay, self.aqm.target, youth))
+                .or_bytes(lone)
             };
             let leaving = (&mut packet, flow.is_scalable);
             match self
@@ -646,11 +623,11 @@ impl<P: Packet, M: Memory> Link<P, M> {
 
     /// Puts a flow to rest that has run empty of a packet with this `arrival`.
     #[inline(always)]
-    fn retire(&mut self, id: FlowId, arrival: Time, had_turn: bool) -> Option<()> {
+    fn retire(&mut self, id: FlowId, arrival: Time) -> Option<()> {
         let is_last = self.held().packets == 0;
         let flow = self.flows.all.get_mut(id)?;
         if self.lone.take().is_none() {
-            self.fair.leave(id, &mut flow.share, had_turn);
+            self.fair.leave(id, &flow.share);
         }
         self.guard.rest(&mut flow.guard, arrival, is_last);
         self.classes.rest(&mut flow.member, self.clock.epoch);

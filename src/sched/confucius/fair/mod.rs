@@ -206,18 +206,15 @@ impl<M: Memory> Fair<M> {
         self.lists.append(share.tin() * LISTS + list, id)
     }
 
-    /// Takes a flow out of where it waits, if it does. If it has not had its turn, it owes nothing.
+    /// Takes a flow out of where it waits, if it does.
     #[inline(always)]
-    pub fn leave(&mut self, id: FlowId, share: &mut Share, had_turn: bool) -> Option<()> {
+    pub fn leave(&mut self, id: FlowId, share: &Share) -> Option<()> {
         if self.lists.contains(id) {
             self.unlist(id, share.tin());
             self.hosts.count(share.hosts, -1);
             let tin = self.tins.get_mut(share.tin())?;
             tin.flows -= 1;
             self.waiting.put(share.tin(), tin.flows > 0);
-            if !had_turn {
-                share.due = tin.wheel.position(0);
-            }
         }
         Some(())
     }

@@ -3,7 +3,6 @@
 //! Who gets how much: weights, classes, hosts, sparse flows, limits and the AQM.
 
 use sched::confucius::{Class, Config, FlowMode};
-use sched::shaper::Line;
 
 use crate::bench::Sender::{Clocked, Paced, Window};
 use crate::bench::{assert_near, published, Bench, MS};
@@ -175,38 +174,6 @@ fn a_crowd_of_young_flows_keeps_no_queue_of_seconds() {
     bench.start_all(0..200, Window(12));
     bench.run(3000);
     assert!((0..200).all(|id| bench.record(id).drops > 0));
-}
-
-#[test]
-fn a_young_flows_short_queue_is_spared_except_on_ingress() {
-    for ingress in [false, true] {
-        let mut bench = Bench::new(Config {
-            line: Line {
-                ingress,
-                ..Line::default()
-            },
-            ..Config::default()
-        });
-        bench.start_all(0..10, Window(12));
-        bench.run(500);
-        assert_eq!(bench.record(0).drops > 0, ingress);
-    }
-}
-
-#[test]
-fn a_pause_makes_a_flow_young_again_unless_it_follows_a_loss() {
-    for (window, is_spared) in [(1, true), (8, false)] {
-        let mut bench = Bench::new(Config::default());
-        bench.link_mbit = 1.0;
-        bench.start_all(1..4, Window(2));
-        bench.start(0, Window(window));
-        bench.run(6000);
-        bench.start(0, Window(0));
-        bench.run(600);
-        bench.start(0, Window(6));
-        bench.run(1500);
-        assert_eq!(bench.record(0).drops == 0, is_spared);
-    }
 }
 
 #[test]

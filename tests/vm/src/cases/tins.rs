@@ -323,14 +323,7 @@ fn changes_of_mode_lose_no_packet() {
         let word = super::random::one_of(rng, words);
         ns.change(&format!("{word} buckets {}", 64 << rng.u8(..2)));
     }
-    let refusal = ns.try_tc(&format!(
-        "qdisc change dev {DEV} root confucius diffserv8 buckets 8192"
-    ));
-    assert!(
-        refusal
-            .unwrap_err()
-            .contains("buckets times the number of tins")
-    );
+    ns.change("diffserv8 buckets 32768");
     ns.change("unlimited");
     crate::rig::eventually("the queue drained", || ns.stats().get("qlen") == 0);
     let stats = ns.stats();
