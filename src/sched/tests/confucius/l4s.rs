@@ -52,8 +52,10 @@ fn a_protected_flow_is_marked_too() {
 }
 
 #[test]
-fn waiting_for_a_turn_earns_no_mark() {
-    assert_eq!(marks(Config::default(), Window(2), &ECT_1, 40), 0);
+fn waiting_for_a_turn_earns_no_early_mark() {
+    // CoDel treats both alike.
+    let marks = |header| marks(Config::default(), Window(2), header, 40);
+    assert_eq!(marks(&ECT_1), marks(&ECT_0));
 }
 
 /// The mean wait of the last of four packets that come together, beside a download. A packet takes 1 ms.

@@ -23,6 +23,7 @@ tests! {
     a_tcp_timeout_does_not_move_a_flow: QUICK | PLAIN,
     a_newcomer_among_300_has_its_own_queue: QUICK | PLAIN,
     a_long_listing_has_each_flow_once: EVERYWHERE,
+    a_flow_is_listed_with_what_it_sent_and_lost: EVERYWHERE,
     malformed_packets_are_carried: EVERYWHERE,
 }
 
@@ -35,6 +36,19 @@ fn an_idle_qdisc_is_not_bypassed() {
     assert_eq!((stats.get("new_flows"), stats.get("bytes")), (1, 114));
     assert_eq!(stats.sum_of_classes("sent_bytes"), 114);
     stats.assert_drained(1);
+}
+
+fn a_flow_is_listed_with_what_it_sent_and_lost() {
+    // The first packet leaves at once, and the next not for 12 s.
+    let ns = Ns::with_confucius("bandwidth 1kbit noaqm limit 10");
+    let mut bench = Bench::new(&ns);
+    let flow = bench.add(1486, Pace::Off);
+    bench.burst(flow, 30);
+    let text = ns.classes();
+    assert!(
+        text.contains("Sent 1500 bytes 1 pkt (dropped 19,"),
+        "{text}"
+    );
 }
 
 fn ipv4_and_ipv6_flows_are_kept_apart() {

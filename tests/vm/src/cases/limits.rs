@@ -36,7 +36,6 @@ fn overflow(limit: &str, gauge: &str, most: u64) {
         "a thin flow lost packets"
     );
     let stats = ns.stats();
-    assert_eq!(stats.get("repairs"), 0);
     assert_eq!(stats.get("overlimit_drops"), bench.lost());
     stats.assert_drained(bench.sent());
 }

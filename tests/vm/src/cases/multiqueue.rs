@@ -240,6 +240,9 @@ fn the_stand_in_serves_cake_mq() {
             QUEUES,
             "{text}"
         );
+        // Debian 12's tc does not print TCA_CAKE_STATS_ACTIVE_QUEUES.
+        let (dump, two_active) = (netlink.dump(), attribute(17, &2_u32.to_ne_bytes()));
+        assert!(dump.windows(8).any(|bytes| bytes == two_active));
     });
 }
 

@@ -129,6 +129,14 @@ impl Netlink {
         self.request(libc::RTM_NEWQDISC, 0, &body)
     }
 
+    /// The first part of the kernel's list of qdiscs, with their statistics.
+    pub fn dump(&self) -> Vec<u8> {
+        let flags = (libc::NLM_F_REQUEST | libc::NLM_F_DUMP) as u16;
+        let request = message(libc::RTM_GETQDISC, flags, &[0; 20]);
+        self.socket.send(&request, 0).unwrap();
+        self.socket.recv_from_full().unwrap().0
+    }
+
     pub fn delete(&self) -> Result<(), Refusal> {
         self.request(libc::RTM_DELQDISC, 0, &about(self.kind, self.device, &[]))
     }

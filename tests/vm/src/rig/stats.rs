@@ -92,6 +92,7 @@ impl Stats {
         }
         if self.0["kind"] == "confucius" {
             left.push(self.sum_of_classes("backlog"));
+            assert_eq!(self.get("repairs"), 0, "the scheduler's lists broke");
         }
         assert!(
             left.iter().all(|&count| count == 0),
