@@ -19,7 +19,7 @@ use super::fair::{Fair, Way};
 use super::flows::{Flows, Found, FORGET};
 use super::guard::{self, CrowdId, Facts, Grant, Guard, Holds, Scope};
 use super::key::{FlowId, Key};
-use super::meters::Meters;
+use super::meters::{Lengths, Meters};
 use super::report::Report;
 use super::tins::Tins;
 use crate::sched::acks::Segment;
@@ -86,7 +86,7 @@ pub struct Tables<P: Packet, M: Memory> {
 
 impl<P: Packet, M: Memory> Tables<P, M> {
     /// Empty tables, or `None` if memory is short.
-    #[inline(never)]
+    #[inline(always)]
     pub fn new(config: &Config, memory: &M) -> Option<Self> {
         Some(Self {
             flows: Flows::new(config.buckets as usize, memory)?,
@@ -760,7 +760,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             fair: tables.fair,
             classes: Classes::default(),
             aqm: Aqm::default(),
-            meters: Meters::default(),
+            meters: Meters::ZERO,
         });
         link.apply(now_ns);
         Some(link)
@@ -802,7 +802,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             self.autorate = Autorate::new(now_ns, config.line.rate);
         }
         if config.line.raw != old.line.raw {
-            self.meters.lengths = Default::default();
+            self.meters.lengths = Lengths::NONE;
         }
         if (config.nat, config.guard) != (old.nat, old.guard) {
             for (id, flow) in self.flows.all.iter_mut().enumerate() {

@@ -30,6 +30,7 @@ pub struct Tins {
 }
 
 impl Default for Tins {
+    #[inline(always)]
     fn default() -> Self {
         Self {
             diffserv: Diffserv::BestEffort,

@@ -30,14 +30,17 @@ pub struct Ages {
 }
 
 impl Default for Ages {
+    #[inline(always)]
     fn default() -> Self {
-        Self {
-            now: 0,
-            span_ns: 0,
-            next_ns: 0,
-            cohorts: [0; RING],
-            flows: 0,
-            growth: 0,
+        const {
+            Self {
+                now: 0,
+                span_ns: 0,
+                next_ns: 0,
+                cohorts: [0; RING],
+                flows: 0,
+                growth: 0,
+            }
         }
     }
 }

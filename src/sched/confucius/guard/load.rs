@@ -14,6 +14,7 @@ pub struct Load {
 
 impl Default for Load {
     /// An idle link's.
+    #[inline(always)]
     fn default() -> Self {
         Self {
             bytes: 0,

@@ -145,8 +145,8 @@ pub struct Reserve {
     due: u32,
     /// The reserve in 256ths of the link.
     part: u32,
-    /// The bytes that the link can send in an epoch, once it has been seen full.
-    capacity: Option<u32>,
+    /// The bytes that the link can send in an epoch, or 0 until it has been seen full.
+    capacity: u32,
 }
 
 impl Reserve {
@@ -278,7 +278,7 @@ impl Reserve {
     }
 
     fn exceeds_reserve(&self, seats: Seats) -> bool {
-        (self.capacity).is_some_and(|bytes| self.load(seats, MAX_GRANT) > (bytes >> 8) * self.part)
+        self.capacity > 0 && self.load(seats, MAX_GRANT) > (self.capacity >> 8) * self.part
     }
 
     /// Closes a seated flow's epoch.
@@ -352,9 +352,10 @@ impl Reserve {
     pub fn measure(&mut self, link: &Load, shaped: u32) {
         self.beside_bulk.1 = self.beside_bulk.0.take().unwrap_or_default();
         self.capacity = match link.ran_dry {
-            _ if shaped > 0 => Some(shaped),
-            true => self.capacity.map(|bytes| bytes.max(link.bytes)),
-            false => Some(link.bytes),
+            _ if shaped > 0 => shaped,
+            true if self.capacity == 0 => 0,
+            true => self.capacity.max(link.bytes),
+            false => link.bytes,
         };
     }
 

@@ -47,6 +47,16 @@ pub struct CakeMeter {
 }
 
 impl CakeMeter {
+    pub(super) const ZERO: Self = Self {
+        bytes: 0,
+        packets: 0,
+        longest: 0,
+        delays: [Average(0); 3],
+        new_flows: 0,
+        collisions: 0,
+        heard: [[0; 2]; 2],
+    };
+
     pub(super) fn arrived(&mut self, size: u32) {
         count(&mut self.packets);
         self.bytes = self.bytes.wrapping_add(size.into());
@@ -93,17 +103,14 @@ pub struct Lengths {
     link_header: u32,
 }
 
-impl Default for Lengths {
-    fn default() -> Self {
-        Self {
-            shortest: u32::MAX,
-            longest: 0,
-            link_header: 0,
-        }
-    }
-}
-
 impl Lengths {
+    /// Before the first packet.
+    pub const NONE: Self = Self {
+        shortest: u32::MAX,
+        longest: 0,
+        link_header: 0,
+    };
+
     pub(super) fn sent(&mut self, line: &Line, segments: Segments) {
         let header = if line.raw { 0 } else { segments.link_header };
         let last = segments.last_size.saturating_sub(header);

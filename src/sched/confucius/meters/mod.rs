@@ -28,7 +28,7 @@ pub struct Counters {
     pub repairs: u32,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct ClassMeter {
     pub sent_bytes: u64,
     pub backlog: u32,
@@ -58,7 +58,6 @@ impl ClassMeter {
     }
 }
 
-#[derive(Clone, Copy, Default)]
 pub struct TinMeter {
     pub classes: [ClassMeter; 4],
     /// The flows that hold packets.
@@ -68,12 +67,26 @@ pub struct TinMeter {
 }
 
 impl TinMeter {
+    const ZERO: Self = Self {
+        classes: [ClassMeter {
+            sent_bytes: 0,
+            backlog: 0,
+            packets: 0,
+            waited: 0,
+            waits: (0, 0),
+            drops: 0,
+            marks: 0,
+        }; 4],
+        flows: 0,
+        ack_drops: 0,
+        cake: CakeMeter::ZERO,
+    };
+
     pub fn class(&mut self, class: Class) -> &mut ClassMeter {
         &mut self.classes[class as usize]
     }
 }
 
-#[derive(Default)]
 pub struct Meters {
     /// For as many tins as there can be, so that a change of mode loses no count.
     pub tins: [TinMeter; MAX_TINS],
@@ -83,6 +96,20 @@ pub struct Meters {
 }
 
 impl Meters {
+    /// A constant is copied straight to where it is wanted; anything else goes by way of the stack.
+    pub const ZERO: Self = Self {
+        tins: [TinMeter::ZERO; MAX_TINS],
+        counters: Counters {
+            overlimit_drops: 0,
+            aqm_drops: 0,
+            ecn_marks: 0,
+            l4s_marks: 0,
+            repairs: 0,
+        },
+        lengths: Lengths::NONE,
+        peak_memory: 0,
+    };
+
     pub fn tin(&mut self, tin: usize) -> &mut TinMeter {
         &mut self.tins[tin % MAX_TINS]
     }
