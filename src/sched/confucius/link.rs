@@ -311,6 +311,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         let flow = self.flows.all.get_mut(id)?;
         let ack = self.config.ack_filter.thin(latest, &mut flow.queue)?;
         self.flows.books.write_off(&mut flow.held, &ack);
+        flow.share.is_thinned = true;
         self.discard(id, ack, DropReason::Redundant, drop);
         Some(())
     }

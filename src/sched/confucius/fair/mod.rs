@@ -45,6 +45,9 @@ pub struct Share {
     due: u32,
     hosts: Ends,
     tin: u8,
+    /// Whether the ACK filter has thinned it. Its ACKs then say more for having waited, so each costs
+    /// half as much again, which leaves uploads the share that they have under cake.
+    pub is_thinned: bool,
 }
 
 impl Share {
@@ -187,7 +190,12 @@ impl<M: Memory> Fair<M> {
             None => price,
         };
 
-        let way = size.min(quantum) << ((LAP / 2).ilog2() - self.quantum_bits);
+        let cost = if share.is_thinned {
+            size.saturating_add(size / 2)
+        } else {
+            size
+        };
+        let way = cost.min(quantum) << ((LAP / 2).ilog2() - self.quantum_bits);
         let step = ((u64::from(way) * u64::from(price)) >> PRICE_BITS).max(1) as u32;
         let lead = tin.wheel.ahead(share.due);
         share.due = tin.wheel.position(lead + step);

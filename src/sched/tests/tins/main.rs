@@ -156,9 +156,9 @@ fn downloads_over_udp_do_not_upset_the_shares() {
     }
 }
 
-/// The ACKs of four downloads at 25 Mbit/s meet four uploads on 2 Mbit/s.
+/// The ACKs of four downloads at 25 Mbit/s meet four uploads on 2 Mbit/s. cake gives them 45%.
 #[test]
-fn acks_that_are_being_thinned_take_no_more_than_their_fair_share() {
+fn acks_that_are_being_thinned_take_no_more_than_under_cake() {
     let options = Config {
         ack_filter: sched::acks::AckFilter::On,
         ..Config::default()
@@ -193,7 +193,7 @@ fn acks_that_are_being_thinned_take_no_more_than_their_fair_share() {
         }
     }
     let share = f64::from(bytes[0]) / f64::from(bytes[0] + bytes[1]);
-    assert!((0.3..0.5).contains(&share), "{share}");
+    assert!((0.3..0.46).contains(&share), "{share}");
 }
 
 #[test]

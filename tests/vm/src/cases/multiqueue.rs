@@ -257,7 +257,7 @@ fn only_the_root_takes_options() {
         format!("replace dev {DEV} parent {OURS}1 pfifo"),
         format!("del dev {DEV} parent {OURS}1"),
         format!("change dev {DEV} root confucius_mq nonat autorate-ingress"),
-        format!("replace dev {DEV} root handle 5: confucius_mq diffserv8 buckets 32768"),
+        format!("replace dev {DEV} root handle 5: confucius_mq autorate-ingress"),
     ] {
         ns.try_tc(&format!("qdisc {command}")).expect_err(&command);
     }
