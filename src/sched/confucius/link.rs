@@ -179,7 +179,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
                 (has_paused, must_ask) = (true, self.begin_flow(now_ns, id, found, &packet)?);
                 flow = self.flows.all.get_mut(id)?;
             } else {
-                has_paused = self.classes.resume(&flow.member, epoch);
+                // On a slow link an upload pauses to repair each loss, and would stay young for ever.
+                has_paused = self.classes.resume(&flow.member, epoch)
+                    && !flow.codel.was_signalled_within(FORGET);
                 (self.guard).resume(&mut flow.guard, now, flow.activity.rate, is_alone);
             }
             self.meters.tin(flow.share.tin()).flows += 1;
@@ -309,9 +311,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
         drop: &mut impl FnMut(P, DropReason),
     ) -> Option<()> {
         let flow = self.flows.all.get_mut(id)?;
-        let ack = self.config.ack_filter.thin(latest, &mut flow.queue)?;
+        let ack: P = self.config.ack_filter.thin(latest, &mut flow.queue)?;
         self.flows.books.write_off(&mut flow.held, &ack);
-        flow.share.is_thinned = true;
+        flow.share.thinned(ack.size());
         self.discard(id, ack, DropReason::Redundant, drop);
         Some(())
     }
@@ -540,9 +542,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
             Turn::Fair(way) => (Some(way), None),
             Turn::Guarded(grant) => (Some(Way::Guarded), Some(grant)),
         };
+        self.tins.sent(tin, wire_size);
         if let Some(way) = way {
-            self.tins.sent(tin, wire_size);
-            self.fair.sent(way, size);
+            self.fair.sent(tin, way, size);
         }
         (self.guard).sent(
             &flow.guard,
@@ -654,6 +656,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         if epochs > 0 {
             self.flows.end_epoch();
             self.fair.end_epoch();
+            self.tins.end_epoch();
             let (is_empty, flows) = (self.held().packets == 0, &mut self.flows);
             (self.guard).end_epochs(epochs, epoch, is_empty, |id| flows.evict(id));
         }
@@ -883,7 +886,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
     #[cold]
     #[inline(never)]
     fn put_back(&mut self, now_ns: u64, mut packets: P::Queue, as_unmarked: bool) {
+        // They have been counted before.
         let (moves, guard) = (self.classes.moves, self.guard.counters);
+        let hashing = self.meters.hashing();
         while let Some(mut packet) = packets.pop() {
             if as_unmarked {
                 let Note { arrival, key } = packet.note();
@@ -893,6 +898,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             self.admit(now_ns, packet);
         }
         (self.classes.moves, self.guard.counters) = (moves, guard);
+        self.meters.set_hashing(hashing);
     }
 
     /// The settings. Under `autorate`, the rate is the estimate's.

@@ -47,14 +47,30 @@ impl Tins {
     pub fn configure(&mut self, config: &Config) {
         const ANY_RATE: u32 = 1 << 20;
         let diffserv = config.diffserv;
-        (self.diffserv, self.fwmark) = (diffserv, config.fwmark);
-        self.is_shaped = config.line.rate > 0;
+        let is_shaped = config.line.rate > 0;
+        if (diffserv, is_shaped) != (self.diffserv, self.is_shaped) {
+            self.restart();
+        }
+        (self.diffserv, self.is_shaped, self.fwmark) = (diffserv, is_shaped, config.fwmark);
         for (tin, clock) in self.clocks.iter_mut().enumerate() {
             let threshold = diffserv.threshold(tin, ANY_RATE.into()) as u32;
             clock.pace = (ANY_RATE << FRACTION) / threshold.max(1);
         }
         for (dscp, tin) in self.by_dscp.iter_mut().enumerate() {
             *tin = diffserv.tin(dscp as u8) as u8;
+        }
+    }
+
+    /// Forgets every tin's credit and debt.
+    fn restart(&mut self) {
+        self.now = 0;
+        self.clocks.iter_mut().for_each(|clock| clock.due = 0);
+    }
+
+    /// Keeps the clocks from overflowing, which would take weeks on the fastest link.
+    pub fn end_epoch(&mut self) {
+        if self.now > 1 << 62 {
+            self.restart();
         }
     }
 
@@ -110,9 +126,12 @@ impl Tins {
         Some(soonest)
     }
 
-    /// Charges a tin for a packet that left while other flows waited. What it sends before it is due
+    /// Charges a tin for a packet. What it sends before it is due
     /// runs up no debt beyond that one packet, so a tin that has borrowed keeps its priority.
     pub fn sent(&mut self, tin: usize, size: u32) {
+        if self.diffserv == Diffserv::BestEffort {
+            return;
+        }
         let Clock { due, pace } = &mut self.clocks[tin % MAX_TINS];
         *due = (self.now.min(*due) + u64::from(size) * u64::from(*pace)).max(*due);
         if self.is_shaped {

@@ -11,10 +11,7 @@
 //! but waits in a lane that goes first.
 
 mod hosts;
-mod leads;
 mod wheel;
-
-pub use leads::Way;
 
 use super::config::{Config, FlowMode};
 use super::diffserv::TinSet;
@@ -22,7 +19,6 @@ use super::key::FlowId;
 use super::lists::Lists;
 use crate::sched::packet::Memory;
 use hosts::{Ends, Hosts};
-use leads::Leads;
 use wheel::{Wheel, LAP, SLOTS};
 
 /// Packets up to this size are small: DNS, handshakes, ACKs, audio and games.
@@ -38,6 +34,22 @@ const PRICE_BITS: u32 = 16;
 /// Each tin has a list for each slot, and then its lane.
 const LISTS: usize = SLOTS + 1;
 
+/// Sparse flows go ahead of calls by up to this many bytes. Beyond that, they get one byte for so
+/// many of the others'.
+const SPARSE_LEAD: u32 = 4096;
+const SPARSE_PART: u32 = 4;
+
+/// Bytes served out of turn for each that is served in turn, at most.
+const OUT_OF_TURN: u32 = 15;
+
+/// How a flow came to be served.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    Sparse,
+    Guarded,
+    InTurn,
+}
+
 /// What is kept here with each flow.
 #[derive(Default)]
 pub struct Share {
@@ -45,9 +57,8 @@ pub struct Share {
     due: u32,
     hosts: Ends,
     tin: u8,
-    /// Whether the ACK filter has thinned it. Its ACKs then say more for having waited, so each costs
-    /// half as much again, which leaves uploads the share that they have under cake.
-    pub is_thinned: bool,
+    /// What each packet costs beyond its size.
+    surcharge: u8,
 }
 
 impl Share {
@@ -57,6 +68,12 @@ impl Share {
             tin,
             ..Self::default()
         }
+    }
+
+    /// Notes that the ACK filter has taken one of `size` bytes. The flow's ACKs say more for having
+    /// waited, so each now costs half as much again, which leaves uploads the share that cake does.
+    pub fn thinned(&mut self, size: u32) {
+        self.surcharge = (size / 2).min(u8::MAX.into()) as u8;
     }
 
     pub fn tin(&self) -> usize {
@@ -71,6 +88,8 @@ pub struct Tin {
     /// The most that one host has had waiting: in this epoch, and lately.
     peak: u32,
     busiest: u32,
+    /// Bytes served out of turn that its wheel has not yet had its part for.
+    jumped: u32,
     wheel: Wheel,
 }
 
@@ -97,7 +116,8 @@ pub struct Fair<M: Memory> {
     sparse: TinSet,
     /// Goes round by the golden ratio, to spread flows over a wheel.
     stagger: u8,
-    leads: Leads,
+    /// What sparse flows have sent ahead of calls.
+    sparse_lead: u32,
     quantum_bits: u32,
     /// The sizes of this epoch's packets, or-ed together.
     sizes: u32,
@@ -114,7 +134,7 @@ impl<M: Memory> Fair<M> {
             waiting: TinSet::default(),
             sparse: TinSet::default(),
             stagger: 0,
-            leads: Leads::default(),
+            sparse_lead: 0,
             quantum_bits: MIN_QUANTUM_BITS,
             sizes: 0,
         })
@@ -190,11 +210,7 @@ impl<M: Memory> Fair<M> {
             None => price,
         };
 
-        let cost = if share.is_thinned {
-            size.saturating_add(size / 2)
-        } else {
-            size
-        };
+        let cost = size.saturating_add(share.surcharge.into());
         let way = cost.min(quantum) << ((LAP / 2).ilog2() - self.quantum_bits);
         let step = ((u64::from(way) * u64::from(price)) >> PRICE_BITS).max(1) as u32;
         let lead = tin.wheel.ahead(share.due);
@@ -246,19 +262,38 @@ impl<M: Memory> Fair<M> {
         self.lists.first(tin * LISTS + slot)
     }
 
-    /// Whether a flow may be served ahead of those on a tin's wheel.
+    /// Whether a tin's wheel has had its part, so that a flow may be served ahead of it.
     pub fn may_jump(&self, tin: usize) -> bool {
-        self.leads.may_jump(self.quantum())
-            || self.tins.get(tin).is_some_and(|tin| tin.wheel.is_empty())
+        let has_had_part =
+            |tin: &Tin| tin.jumped <= OUT_OF_TURN * self.quantum() || tin.wheel.is_empty();
+        self.tins.get(tin).is_some_and(has_had_part)
     }
 
+    /// Whether sparse flows have gone ahead of calls for long enough.
     pub fn sparse_flows_lead(&self) -> bool {
-        self.leads.sparse_flows_lead()
+        self.sparse_lead >= SPARSE_LEAD
     }
 
-    /// Notes a packet that has left while others waited.
-    pub fn sent(&mut self, way: Way, size: u32) {
-        let quantum = self.quantum();
-        self.leads.sent(way, size.min(quantum), quantum);
+    /// Notes a packet that has left a tin while others waited. A guarded one has passed every tin.
+    pub fn sent(&mut self, own: usize, way: Way, size: u32) -> Option<()> {
+        let (quantum, mut passed) = (self.quantum(), TinSet::default());
+        let size = size.min(quantum);
+        self.sparse_lead = match way {
+            Way::Sparse => self.sparse_lead.min(SPARSE_LEAD) + size,
+            _ => self.sparse_lead.saturating_sub(size / SPARSE_PART),
+        };
+        match way {
+            Way::Sparse => passed.put(own, true),
+            Way::Guarded => passed = self.waiting,
+            Way::InTurn => {
+                let jumped = &mut self.tins.get_mut(own)?.jumped;
+                *jumped = jumped.saturating_sub(OUT_OF_TURN * size);
+            }
+        }
+        for tin in passed {
+            let jumped = &mut self.tins.get_mut(tin)?.jumped;
+            *jumped = (*jumped).min(OUT_OF_TURN * quantum) + size;
+        }
+        Some(())
     }
 }

@@ -134,9 +134,24 @@ impl Meters {
     pub fn clear(&mut self, from: usize, to: usize) {
         for tin in self.tins.iter_mut() {
             tin.flows = 0;
-            tin.classes.iter_mut().for_each(|meter| meter.backlog = 0);
+            for meter in &mut tin.classes {
+                (meter.backlog, meter.packets, meter.waited, meter.waits) = Default::default();
+            }
         }
         self.tins.swap(from % MAX_TINS, to % MAX_TINS);
+    }
+
+    /// Each tin's counts of new flows and of collisions.
+    pub fn hashing(&self) -> [[u32; 2]; MAX_TINS] {
+        self.tins
+            .each_ref()
+            .map(|tin| [tin.cake.new_flows, tin.cake.collisions])
+    }
+
+    pub fn set_hashing(&mut self, counts: [[u32; 2]; MAX_TINS]) {
+        for (tin, counts) in self.tins.iter_mut().zip(counts) {
+            [tin.cake.new_flows, tin.cake.collisions] = counts;
+        }
     }
 
     /// Notes that so many `bytes` of a flow's are now in another class.

@@ -282,3 +282,69 @@ fn cakes_counts_of_flows_are_kept_for_each_tin() {
         [[2, 1], [0, 0], [1, 0]]
     );
 }
+
+#[test]
+fn credit_from_under_a_shaper_starves_no_tin_without_one() {
+    let mut rig = Rig::new(mode(Four), RATE);
+    rig.saturate(&[0, AF41], 5000);
+    rig.configure(mode(Four), 0);
+    assert_shares(rig.saturate(&[0, AF41], 1000), &[2.0 / 3.0, 1.0 / 3.0]);
+}
+
+#[test]
+fn a_tin_below_its_threshold_goes_ahead_of_a_lone_upload() {
+    let mut rig = Rig::new(mode(Four), RATE);
+    (0..200).for_each(|_| assert!(!rig.offer(0, parcel(1, 1250))));
+    for _ in 0..5 {
+        (0..10).for_each(|_| assert!(rig.next_before(u64::MAX).is_some()));
+        rig.offer(EF, parcel(2, 1200));
+        assert_eq!(rig.next_before(u64::MAX).unwrap().flow, 2);
+    }
+}
+
+#[test]
+fn small_new_flows_leave_the_others_in_their_tin_a_part() {
+    let mut rig = Rig::new(mode(Three), RATE);
+    let mut backup = 0;
+    for id in 10..4000 {
+        rig.offer(CS1, parcel(id, 200));
+        rig.offer(0, parcel(1, 1250));
+        rig.offer(0, parcel(1, 1250));
+        rig.offer(CS1, parcel(2, 1250));
+        let end = rig.now + MS;
+        while let Some(sent) = rig.next_before(end) {
+            backup += u32::from(sent.flow == 2 && id > 2000);
+        }
+    }
+    // A sixteenth of a sixteenth of the link is 15 packets in that time.
+    assert!(backup >= 10, "{backup}");
+}
+
+#[test]
+fn a_change_of_tables_counts_nothing_again_and_leaves_no_old_delay() {
+    let mut rig = Rig::new(mode(Four), RATE);
+    rig.saturate(&[CS1, 0, AF41, EF], 1000);
+    (0..100).for_each(|id| assert!(!rig.offer(0, parcel(id, 100))));
+    let before = rig.link.report(rig.now).stats();
+    rig.configure(
+        Config {
+            buckets: 8,
+            ..Config::default()
+        },
+        RATE,
+    );
+    rig.link.purge(drop);
+    let after = rig.link.report(rig.now + 1000 * MS).stats();
+    assert_eq!(
+        (after.collisions, after.moves.new_flows),
+        (before.collisions, before.moves.new_flows)
+    );
+    assert!(before
+        .classes
+        .iter()
+        .any(|class| class.traffic.delay_us > 0));
+    assert!(after
+        .classes
+        .iter()
+        .all(|class| class.traffic.delay_us == 0));
+}
