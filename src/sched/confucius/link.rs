@@ -446,7 +446,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
 
     /// The flow to serve: first a sparse one, then a protected one, then the next in turn. The first
     /// two go ahead only so far.
-    #[inline(never)]
+    #[inline(always)]
     fn choose(&mut self, now: Time, gate: Gate) -> Option<(FlowId, Turn)> {
         if let Some(id) = self.lone {
             // A protected flow with no rival keeps nobody waiting.
@@ -518,7 +518,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         let delay = now.since(arrival);
 
         let mut wire_size = size;
-        if self.shaper.is_on() || self.config.metered || turn != Turn::Alone {
+        if self.shaper.is_on() || self.config.metered || self.tins.are_several() {
             let segments = packet.segments();
             wire_size = self.shaper.sent(now_ns, segments);
             if self.config.metered {

@@ -61,6 +61,10 @@ impl Tins {
         }
     }
 
+    pub fn are_several(&self) -> bool {
+        self.diffserv != Diffserv::BestEffort
+    }
+
     /// Forgets every tin's credit and debt.
     fn restart(&mut self) {
         self.now = 0;
@@ -76,7 +80,7 @@ impl Tins {
 
     /// The tin for a packet. The firewall's mark comes first, then the priority, then the DSCP.
     pub fn of(&self, labels: impl FnOnce() -> Labels) -> usize {
-        if self.diffserv == Diffserv::BestEffort {
+        if !self.are_several() {
             return 0;
         }
         let Labels { dscp, mark, class } = labels();
@@ -103,7 +107,7 @@ impl Tins {
     /// The tin whose turn it is, among those that wait.
     #[inline(always)]
     pub fn next(&mut self, mut waiting: TinSet) -> Option<usize> {
-        if self.diffserv == Diffserv::BestEffort {
+        if !self.are_several() {
             return waiting.has(0).then_some(0);
         }
         match waiting.has_several() || !self.is_shaped {
@@ -129,7 +133,7 @@ impl Tins {
     /// Charges a tin for a packet. What it sends before it is due
     /// runs up no debt beyond that one packet, so a tin that has borrowed keeps its priority.
     pub fn sent(&mut self, tin: usize, size: u32) {
-        if self.diffserv == Diffserv::BestEffort {
+        if !self.are_several() {
             return;
         }
         let Clock { due, pace } = &mut self.clocks[tin % MAX_TINS];

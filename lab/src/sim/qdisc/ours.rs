@@ -28,7 +28,7 @@ pub struct Confucius {
     options: Options,
     link: Box<Link<Packet, Heap>>,
     /// When a packet last came or left. Told a later time, the link would do its periodic work.
-    active_ns: u64,
+    active_ns: Option<u64>,
 }
 
 fn ns(now: Duration) -> u64 {
@@ -55,7 +55,7 @@ impl Confucius {
         Ok(Self {
             options,
             link: link.context("out of memory")?,
-            active_ns: now,
+            active_ns: None,
         })
     }
 }
@@ -67,14 +67,14 @@ impl Qdisc for Confucius {
             ..Labels::default()
         };
         let key = self.link.key(self.link.hasher().flow(&packet.key), labels);
-        self.active_ns = ns(now);
+        self.active_ns = Some(ns(now));
         (self.link).enqueue(ns(now), key, packet, &mut |lost, _| dropped.push(lost));
     }
 
     fn dequeue(&mut self, now: Duration, dropped: &mut Vec<Packet>) -> Next {
         match (self.link).dequeue(ns(now), &Alone, &mut |lost, _| dropped.push(lost)) {
             confucius::Next::Packet(packet) => {
-                self.active_ns = ns(now);
+                self.active_ns = Some(ns(now));
                 Next::Packet(packet)
             }
             confucius::Next::Wait(until) => {
@@ -97,9 +97,9 @@ impl Qdisc for Confucius {
 
     fn standings(&mut self) -> Vec<Standing> {
         let buckets = 0..self.link.config().buckets as usize;
-        let report = self.link.report(self.active_ns);
+        let report = self.active_ns.map(|ns| self.link.report(ns));
         let standing = |id| {
-            let flow = report.flow(id)?;
+            let flow = report.as_ref()?.flow(id)?;
             Some(Standing {
                 ends: flow.endpoints?,
                 class: format!("{:?}/{:?}", flow.class, flow.reason).to_lowercase(),

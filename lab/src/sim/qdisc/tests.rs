@@ -107,7 +107,8 @@ fn the_flows_of_every_tin_have_a_standing() {
         );
         qdisc.enqueue(Duration::ZERO, packet, &mut Vec::new());
     }
-    let ports = Vec::from_iter(qdisc.standings().iter().map(|flow| flow.ends.sport));
+    let mut ports = Vec::from_iter(qdisc.standings().iter().map(|flow| flow.ends.sport));
+    ports.sort();
     assert_eq!(ports, [1, 2, 3]);
 }
 

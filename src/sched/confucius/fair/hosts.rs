@@ -9,6 +9,7 @@ use crate::sched::packet::Memory;
 /// one host's part, and a torrent has hundreds of far ends to collide with.
 const BUCKETS: usize = 1024;
 const WAYS: usize = 8;
+const ENTRIES: usize = 2 * BUCKETS;
 
 /// The entries of a flow's source and destination.
 pub type Ends = [u16; 2];
@@ -29,7 +30,7 @@ pub struct Hosts<M: Memory> {
 
 impl<M: Memory> Hosts<M> {
     pub fn new(memory: &M) -> Option<Self> {
-        let entries = memory.array(2 * BUCKETS)?;
+        let entries = memory.array(ENTRIES)?;
         Some(Self { entries })
     }
 
@@ -63,22 +64,24 @@ impl<M: Memory> Hosts<M> {
     }
 
     /// Counts one flow more or less for both ends.
-    pub fn count(&mut self, ends: Ends, change: i16) {
+    pub fn count(&mut self, ends: Ends, change: i16) -> Option<()> {
+        let entries = self.entries.first_chunk_mut::<ENTRIES>()?;
         for end in ends {
-            if let Some(host) = self.entries.get_mut(usize::from(end)) {
-                host.load = host.load.wrapping_add_signed(change);
-            }
+            let load = &mut entries[usize::from(end) % ENTRIES].load;
+            *load = load.wrapping_add_signed(change);
         }
+        Some(())
     }
 
     /// The waiting flows of a flow's host, or none if hosts are not told apart.
-    pub fn load(&self, [src, dst]: Ends, mode: FlowMode) -> Option<u32> {
-        let load = |end: u16| Some(u32::from(self.entries.get(usize::from(end))?.load));
+    pub fn load(&self, ends: Ends, mode: FlowMode) -> Option<u32> {
+        let entries = self.entries.first_chunk::<ENTRIES>()?;
+        let [src, dst] = ends.map(|end| u32::from(entries[usize::from(end) % ENTRIES].load));
         match mode {
             FlowMode::Flows => None,
-            FlowMode::DualSrcHost => load(src),
-            FlowMode::DualDstHost => load(dst),
-            FlowMode::TripleIsolate => load(src).max(load(dst)),
+            FlowMode::DualSrcHost => Some(src),
+            FlowMode::DualDstHost => Some(dst),
+            FlowMode::TripleIsolate => Some(src.max(dst)),
         }
     }
 }
