@@ -160,7 +160,12 @@ impl Aqm {
         let delay = now.since(packet.note().arrival);
         let is_beyond =
             |allowance: Allowance| delay >= allowance.delay && behind.bytes > allowance.bytes;
-        if delay < self.target || behind.packets == 0 || !self.is_on || !is_beyond(allowance(delay))
+        if delay >= self.target && behind.packets == 0 && codel.phase == Phase::Signalling {
+            // A small window often runs empty, which does not end a spell of signals.
+        } else if delay < self.target
+            || behind.packets == 0
+            || !self.is_on
+            || !is_beyond(allowance(delay))
         {
             codel.phase = Phase::Below;
         } else if codel.phase == Phase::Signalling && delay > self.overload {

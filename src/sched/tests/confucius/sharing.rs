@@ -4,7 +4,7 @@
 
 use sched::confucius::{Class, Config, FlowMode};
 
-use crate::bench::Sender::{Clocked, Paced, Window};
+use crate::bench::Sender::{Clocked, Paced, Rounds, Window};
 use crate::bench::{assert_near, published, Bench, MS};
 
 #[test]
@@ -347,4 +347,15 @@ fn a_flow_that_has_sent_nothing_yet_is_listed_with_its_addresses() {
     let mut bench = Bench::new(Config::default());
     bench.passer_by(7, 1250);
     assert_eq!(bench.stats(7).held.bytes, 1250);
+}
+
+#[test]
+fn a_small_window_that_runs_empty_stays_in_its_spell_of_signals() {
+    let mut bench = Bench::new(Config::default());
+    (0..20).for_each(|id| bench.start(id, Window(2)).ect = true);
+    bench.run(3000);
+    bench.start(0, Rounds(2));
+    bench.run(100);
+    bench.run(1000);
+    assert!(bench.record(0).marks > 0);
 }
