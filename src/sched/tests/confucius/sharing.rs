@@ -352,10 +352,18 @@ fn a_flow_that_has_sent_nothing_yet_is_listed_with_its_addresses() {
 #[test]
 fn a_small_window_that_runs_empty_stays_in_its_spell_of_signals() {
     let mut bench = Bench::new(Config::default());
-    (0..20).for_each(|id| bench.start(id, Window(2)).ect = true);
+    // A round takes 40 ms, so two packets never stand for a round trip.
+    bench.link_mbit = 1.0;
+    (0..4).for_each(|id| bench.start(id, Window(2)).ect = true);
     bench.run(3000);
-    bench.start(0, Rounds(2));
-    bench.run(100);
-    bench.run(1000);
-    assert!(bench.record(0).marks > 0);
+    let mut marks = 0;
+    for _ in 0..10 {
+        bench.start(0, Window(2));
+        bench.run(1000);
+        bench.start(0, Rounds(2));
+        bench.run(200);
+        bench.run(200);
+        marks += bench.record(0).marks;
+    }
+    assert!(marks > 5, "{marks}");
 }
