@@ -57,7 +57,6 @@ pub struct Flow {
     pub sender: Sender,
     pub size: u32,
     pub host: u32,
-    pub dscp: u8,
     pub ect: bool,
     /// The first bytes of each of its packets.
     pub header: &'static [u8],
@@ -100,7 +99,6 @@ impl Bench {
             sender,
             size: 1250,
             host: 0,
-            dscp: 0,
             ect: false,
             header: &[],
             queued: 0,
@@ -139,9 +137,8 @@ impl Bench {
             parcel.behind_nat = Some(parcel.ends);
             parcel.ends.dst = [u32::MAX, 0, 0, 0];
         }
-        let dscp = self.flows.get(&parcel.flow).map_or(0, |flow| flow.dscp);
         let drop = &mut |lost, _| lose(&mut self.flows, lost);
-        enqueue(&mut self.link, self.now, dscp, parcel, drop);
+        enqueue(&mut self.link, self.now, 0, parcel, drop);
     }
 
     /// Runs for a time, with `each_step` called every 100 µs. Records cover only this run.

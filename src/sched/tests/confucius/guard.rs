@@ -2,7 +2,7 @@
 
 //! The guard: whom it takes for a call, what a call gets, and the bound on what a cheat gains.
 
-use sched::confucius::{Class, Config, Diffserv, Reason};
+use sched::confucius::{Class, Config, Reason};
 use sched::flowkey::UDP;
 
 use crate::bench::Sender::{Datagrams, Flood, Paced, Streamed, Window};
@@ -399,20 +399,4 @@ fn the_tails_of_equal_writes_are_not_frames() {
         }
         assert_eq!(bench.stats(0).reason, reason);
     }
-}
-
-#[test]
-fn traffic_in_another_tin_on_an_idle_link_leaves_a_call_its_handover() {
-    let config = Config {
-        diffserv: Diffserv::Three,
-        ..Config::default()
-    };
-    let mut bench = Bench::new(config);
-    bench.start(0, Paced(14.0));
-    bench.start(1, Paced(3.0)).dscp = 46;
-    bench.run(3000);
-    bench.start(1, Paced(0.0));
-    bench.start_all(2..42, Window(4));
-    bench.run(3000);
-    assert_served(&bench, 0, 85.0);
 }

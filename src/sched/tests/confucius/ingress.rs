@@ -252,7 +252,9 @@ fn responses_that_have_begun_go_on_while_a_crowd_waits() {
 fn small_new_flows_do_not_starve_a_call_while_data_is_held() {
     let mut bench = beside_call(INGRESS, 4.0);
     bench.start_all(1..21, Window(20));
+    // Together they send as fast as the link.
     let mut passer = 1000..;
-    bench.run_with(1000, |bench| bench.passer_by(passer.next().unwrap(), 400));
+    bench.run_with(1000, |bench| bench.passer_by(passer.next().unwrap(), 250));
     assert_served(&bench, 0, 25.0);
+    assert!(bench.record(0).bytes > 490_000);
 }

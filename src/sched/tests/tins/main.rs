@@ -348,3 +348,13 @@ fn a_change_of_tables_counts_nothing_again_and_leaves_no_old_delay() {
         .iter()
         .all(|class| class.traffic.delay_us == 0));
 }
+
+#[test]
+fn traffic_in_another_tin_on_an_idle_link_leaves_a_call_its_handover() {
+    let mut queues = [Rig::new(mode(Three), RATE)];
+    let mut flows = vec![Flow::call(0, 0, 14.0)];
+    play(&mut queues, &[flows[0], Flow::call(0, EF, 3.0)], 3000);
+    flows.extend((0..40).map(|_| Flow::download(0, 0, 1250)));
+    let call = &play(&mut queues, &flows, 3000)[0];
+    assert!(call.share > 0.66 && call.worst_ms < 100.0, "{call:?}");
+}
