@@ -88,7 +88,7 @@ pub const CSAQM_WINDOW_MIN: u32 = 1000;
 pub const CSAQM_WINDOW_MAX: u32 = 1000000;
 pub const CSAQM_BUCKETS_MIN: u32 = 8;
 pub const CSAQM_BUCKETS_MAX: u32 = 262144;
-pub const RQ_COMMON_WORDS: u32 = 6;
+pub const RQ_COMMON_WORDS: u32 = 7;
 pub const RQ_HEADER_BYTES: u32 = 44;
 pub const RQ_ATTRIBUTES: u32 = 64;
 pub type __u8 = ::core::ffi::c_uchar;
@@ -610,6 +610,9 @@ extern "C" {
         header: *const __u8,
         len: __u32,
     ) -> ::core::ffi::c_int;
+}
+extern "C" {
+    pub fn rq_skb_is_incoming(skb: *const sk_buff) -> ::core::ffi::c_int;
 }
 extern "C" {
     pub fn rq_skb_set_ce(skb: *mut sk_buff) -> ::core::ffi::c_int;

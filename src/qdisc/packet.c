@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Accessors for packets. shim.h says why. */
 
+#include <linux/if_pppox.h>
 #include <linux/if_vlan.h>
 #include <linux/jhash.h>
 #include <linux/netfilter.h>
+#include <linux/ppp_defs.h>
 #include <linux/sizes.h>
 #include <net/dsfield.h>
 #include <net/inet_ecn.h>
@@ -58,6 +60,18 @@ static bool is_ip(__be16 protocol)
 	return protocol == htons(ETH_P_IP) || protocol == htons(ETH_P_IPV6);
 }
 
+/* The length of the PPPoE and PPP headers at the network header, if IP follows them; or else 0. */
+static int pppoe_headers(const struct sk_buff *skb)
+{
+	int offset = skb_network_offset(skb);
+	__be16 protocol;
+
+	if (skb->protocol != htons(ETH_P_PPP_SES) || offset < 0 ||
+	    skb_copy_bits(skb, offset + sizeof(struct pppoe_hdr), &protocol, sizeof(protocol)))
+		return 0;
+	return protocol == htons(PPP_IP) || protocol == htons(PPP_IPV6) ? PPPOE_SES_HLEN : 0;
+}
+
 /* RQ_HEADER_BYTES from the IP header on; or NULL if it is short, not IP, or has them in fragments. */
 const __u8 *rq_skb_linear_header(const struct sk_buff *skb)
 {
@@ -73,9 +87,9 @@ const __u8 *rq_skb_linear_header(const struct sk_buff *skb)
 /* Copies up to `len` bytes from the IP header on, and returns how many. */
 __u32 rq_skb_peek(const struct sk_buff *skb, __u8 *into, __u32 len)
 {
-	int offset = skb_network_offset(skb);
+	int pppoe = pppoe_headers(skb), offset = skb_network_offset(skb) + pppoe;
 
-	if (!is_ip(skb->protocol) || offset < 0 || offset >= skb->len)
+	if (!(pppoe || is_ip(skb->protocol)) || offset < 0 || offset >= skb->len)
 		return 0;
 	len = min_t(u32, skb->len - offset, len);
 	return skb_copy_bits(skb, offset, into, len) ? 0 : len;
@@ -209,7 +223,7 @@ struct sk_buff *rq_skb_split(struct sk_buff *skb, struct Qdisc *sch)
 	return segments;
 }
 
-/* Whether the first `len` bytes of the IP header are ours to change: a copy may share them. */
+/* Whether `len` bytes from the network header on are ours to change: a copy may share them. */
 static bool make_writable(struct sk_buff *skb, unsigned int len)
 {
 	len += max(skb_network_offset(skb), 0);
@@ -219,11 +233,15 @@ static bool make_writable(struct sk_buff *skb, unsigned int len)
 /* Overwrites the start of the IP header that rq_skb_peek() gives. Returns whether it could. */
 int rq_skb_store_header(struct sk_buff *skb, const __u8 *header, __u32 len)
 {
-	if (!make_writable(skb, len))
+	int pppoe = pppoe_headers(skb);
+	u8 *start;
+
+	if (!make_writable(skb, pppoe + len))
 		return false;
-	skb_postpull_rcsum(skb, skb_network_header(skb), len);
-	memcpy(skb_network_header(skb), header, len);
-	skb_postpush_rcsum(skb, skb_network_header(skb), len);
+	start = skb_network_header(skb) + pppoe;
+	skb_postpull_rcsum(skb, start, len);
+	memcpy(start, header, len);
+	skb_postpush_rcsum(skb, start, len);
 	return true;
 }
 
@@ -239,9 +257,28 @@ static bool is_past_tags(const struct sk_buff *skb)
 	       (__vlan_get_protocol(skb, skb->protocol, &depth) && depth == skb_network_offset(skb));
 }
 
+/* An IFB clears only the first of these marks, so a packet that has passed one keeps the second. */
+int rq_skb_is_incoming(const struct sk_buff *skb)
+{
+#ifdef CONFIG_NET_REDIRECT
+	return skb_is_redirected(skb) && skb->from_ingress;
+#else
+	return false;
+#endif
+}
+
 int rq_skb_set_ce(struct sk_buff *skb)
 {
-	return is_past_tags(skb) && INET_ECN_set_ce(skb);
+	int pppoe = pppoe_headers(skb);
+	void *header;
+
+	if (!pppoe)
+		return is_past_tags(skb) && INET_ECN_set_ce(skb);
+	/* As far as IPv4's checksum, and IPv6's class. */
+	if (!make_writable(skb, pppoe + sizeof(struct iphdr)))
+		return false;
+	header = skb_network_header(skb) + pppoe;
+	return ((struct iphdr *)header)->version == 4 ? IP_ECN_set_ce(header) : IP6_ECN_set_ce(skb, header);
 }
 
 void rq_skb_clear_dscp(struct sk_buff *skb)

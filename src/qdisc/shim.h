@@ -47,7 +47,7 @@ struct rq_labels {
 };
 
 /* The words that the queues of a multi-queue root have in common. */
-#define RQ_COMMON_WORDS 6
+#define RQ_COMMON_WORDS 7
 
 /* Enough for an IPv6 header and two ports. */
 #define RQ_HEADER_BYTES 44
@@ -165,6 +165,7 @@ void rq_skb_layout(const struct sk_buff *skb, struct rq_layout *layout);
 int rq_has_size_table(struct Qdisc *sch);
 struct sk_buff *rq_skb_split(struct sk_buff *skb, struct Qdisc *sch);
 int rq_skb_store_header(struct sk_buff *skb, const __u8 *header, __u32 len);
+int rq_skb_is_incoming(const struct sk_buff *skb);
 int rq_skb_set_ce(struct sk_buff *skb);
 void rq_skb_clear_dscp(struct sk_buff *skb);
 

@@ -256,6 +256,11 @@ impl Packet for Skb {
         }
     }
 
+    fn is_incoming(&self) -> bool {
+        // SAFETY: The packet is valid and ours.
+        unsafe { bindings::rq_skb_is_incoming(self.raw()) != 0 }
+    }
+
     fn host(&self) -> u16 {
         (self.head().class >> 16) as u16
     }

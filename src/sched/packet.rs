@@ -39,6 +39,10 @@ pub trait Packet: Sized {
     fn peek(&self, into: &mut [u8]) -> usize;
     /// What it becomes on the wire.
     fn segments(&self) -> Segments;
+    /// Whether it was taken from a device's ingress, and so has already crossed the slow link.
+    fn is_incoming(&self) -> bool {
+        false
+    }
     /// The host that a tc filter has put in the place of both its addresses, or 0.
     fn host(&self) -> u16 {
         0

@@ -13,7 +13,7 @@ use crate::sched::time::{micros, millis, Ticks, Time};
 /// The target is this fraction of the round trip, as in the RFC.
 const TARGET_PART: u32 = 20;
 
-/// Packets are dropped regardless at an age of this many round trips, but no sooner than this.
+/// Beyond a flow's allowance, packets are dropped regardless at an age of this many round trips, but no sooner than this.
 const OVERLOAD_RTTS: u32 = 4;
 const LEAST_OVERLOAD: Ticks = millis(400);
 
@@ -24,6 +24,18 @@ const LONGEST_RTT: Ticks = millis(100_000);
 /// turn-taking, or a slow link, leaves in any queue.
 const SHALLOW_PACKETS: u32 = 2;
 
+/// No queue is too long that takes less time than so many full packets. With fewer, a slow link would
+/// idle after each signal.
+pub const LEAST_PACKETS: u32 = 3;
+const FULL_PACKET: u32 = 1514;
+
+/// On ingress it is so many for each flow that waits, since a dropped packet crosses the link twice.
+const PACKETS_ON_INGRESS: u32 = 2;
+
+/// For so many epochs after a pause, a flow may be in slow start, and gets its first signal at once. A
+/// shaper may stand behind the provider's link, where each round trip more adds one to everybody's queue.
+pub const SLOW_START: u32 = 40;
+
 /// The epochs for which a signal is remembered. Cubic fills its queue again sooner.
 const SIGNAL_MEMORY: u8 = 150;
 
@@ -32,13 +44,18 @@ const SIGNAL_MEMORY: u8 = 150;
 pub struct Allowance {
     pub delay: Ticks,
     pub bytes: u32,
+    /// Whether its first signal waits until the queue has stood for a round trip, as later ones do.
+    pub is_patient: bool,
 }
 
 impl Allowance {
-    /// The same, but of at least so many `bytes`.
-    pub fn or_bytes(self, bytes: u32) -> Self {
-        let bytes = self.bytes.max(bytes);
-        Self { bytes, ..self }
+    /// The same, but of at least such a `delay`, so many `bytes`, and that patience.
+    pub fn at_least(self, delay: Ticks, bytes: u32, is_patient: bool) -> Self {
+        Self {
+            delay: self.delay.max(delay),
+            bytes: self.bytes.max(bytes),
+            is_patient: self.is_patient || is_patient,
+        }
     }
 }
 
@@ -85,7 +102,7 @@ impl Codel {
     }
 
     /// Notes that the flow's queue stands above the target, and tells whether it is time for a signal.
-    fn step(&mut self, now: Time, interval: Ticks) -> bool {
+    fn step(&mut self, now: Time, interval: Ticks, is_patient: bool) -> bool {
         // `due` is never more than an interval away, unless the clock has leapt.
         if self.phase != Phase::Below && self.due.since(now).wrapping_sub(1) < interval {
             return false;
@@ -95,6 +112,9 @@ impl Codel {
             let soon = now.since(self.due).wrapping_add(interval) < 9 * interval;
             self.signals = (self.signals - self.signals.div_ceil(4)) * u16::from(soon);
             (self.phase, self.due) = (Phase::Above, now);
+            if !is_patient && !self.was_signalled() {
+                return false;
+            }
         } else {
             if self.phase == Phase::Above || now.since(self.due) >= interval {
                 self.due = now;
@@ -120,6 +140,7 @@ pub struct Aqm {
     shallow: Ticks,
     is_on: bool,
     ecn: bool,
+    is_ingress: bool,
 }
 
 impl Aqm {
@@ -135,7 +156,14 @@ impl Aqm {
             },
             is_on: config.aqm,
             ecn: config.ecn,
+            is_ingress: config.line.ingress,
         }
+    }
+
+    /// The bytes whose time on the link is no queue yet, while so many `flows` wait.
+    pub fn least_queue(&self, flows: u32) -> u32 {
+        let each = PACKETS_ON_INGRESS * u32::from(self.is_ingress);
+        FULL_PACKET * LEAST_PACKETS.max(each * flows)
     }
 
     /// Whether a packet that has waited for `delay` needs a verdict. If not, its flow's queue is short.
@@ -158,25 +186,20 @@ impl Aqm {
         allowance: impl FnOnce(Ticks) -> Allowance,
     ) -> Verdict {
         let delay = now.since(packet.note().arrival);
-        let is_beyond =
-            |allowance: Allowance| delay >= allowance.delay && behind.bytes > allowance.bytes;
-        if delay >= self.target && behind.packets == 0 && codel.phase == Phase::Signalling {
+        let is_late = self.is_on && delay >= self.target && behind.packets > 0;
+        let is_beyond = |it: &Allowance| delay >= it.delay && behind.bytes > it.bytes;
+        if let Some(allowance) = is_late.then(|| allowance(delay)).filter(is_beyond) {
+            let is_overloaded = codel.phase == Phase::Signalling && delay > self.overload;
+            if is_overloaded || codel.step(now, self.interval, allowance.is_patient) {
+                codel.remembered = SIGNAL_MEMORY;
+                return match !is_overloaded && self.ecn && packet.mark() {
+                    true => Verdict::Marked,
+                    false => Verdict::Drop,
+                };
+            }
+        } else if behind.packets > 0 || codel.phase != Phase::Signalling {
             // A small window often runs empty, which does not end a spell of signals.
-        } else if delay < self.target
-            || behind.packets == 0
-            || !self.is_on
-            || !is_beyond(allowance(delay))
-        {
             codel.phase = Phase::Below;
-        } else if codel.phase == Phase::Signalling && delay > self.overload {
-            codel.remembered = SIGNAL_MEMORY;
-            return Verdict::Drop;
-        } else if codel.step(now, self.interval) {
-            codel.remembered = SIGNAL_MEMORY;
-            return match self.ecn && packet.mark() {
-                true => Verdict::Marked,
-                false => Verdict::Drop,
-            };
         }
         let is_early = may_be_scalable && delay > self.shallow && behind.packets >= SHALLOW_PACKETS;
         match is_early && is_scalable(packet) && packet.mark() {

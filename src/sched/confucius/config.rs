@@ -20,6 +20,32 @@ pub enum FlowMode {
     TripleIsolate,
 }
 
+/// Whom the guard takes for a call. Only tests force that, to learn what a wrong verdict can do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Verdicts {
+    /// Those that behave like one.
+    #[default]
+    Judged,
+    /// Every flow.
+    All,
+    /// No flow.
+    None,
+    /// Half of the flows, drawn anew each second.
+    Random,
+}
+
+impl Verdicts {
+    /// Whether the flow at an `index` must be taken for a call in this `second`, if that is forced.
+    pub(super) fn forced(self, index: usize, second: u32) -> Option<bool> {
+        let scramble = |word: u32| (word ^ word >> 15).wrapping_mul(0x9e37_79b1);
+        match self {
+            Self::Judged => None,
+            Self::Random => Some(scramble(scramble(index as u32 ^ second << 16)) >> 31 == 1),
+            forced => Some(forced == Self::All),
+        }
+    }
+}
+
 /// What a user can set. The ranges are in `qdisc/uapi.h`, and the caller keeps to them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -35,6 +61,8 @@ pub struct Config {
     pub memlimit: u32,
     /// Whether the delay guard is on.
     pub guard: bool,
+    /// No option sets this.
+    pub verdicts: Verdicts,
     /// Whether the AQM is on.
     pub aqm: bool,
     /// Whether the AQM marks packets that allow it, instead of dropping them.
@@ -76,6 +104,7 @@ impl Default for Config {
             buckets: 1024,
             memlimit: 8 << 20,
             guard: true,
+            verdicts: Verdicts::Judged,
             aqm: true,
             ecn: true,
             flow_mode: FlowMode::TripleIsolate,

@@ -11,16 +11,17 @@
 //! up with `None`, and a `dequeue` that then finds no packet rebuilds the lists.
 
 use super::aqm::{self, Aqm, Verdict};
-use super::classes::{Class, Classes, HeldBack};
+use super::classes::{self, Class, Classes, HeldBack};
 use super::clock::{Clock, EPOCHS_PER_SECOND};
 use super::config::Config;
 use super::diffserv::Labels;
-use super::fair::{Fair, Way};
+use super::fair::{self, Fair, Way};
 use super::flows::{Flows, Found, FORGET};
 use super::guard::{self, CrowdId, Facts, Grant, Guard, Holds, Scope};
 use super::key::{FlowId, Key};
 use super::meters::{Lengths, Meters};
 use super::report::Report;
+use super::tables::Tables;
 use super::tins::Tins;
 use crate::sched::acks::Segment;
 use crate::sched::arith::count;
@@ -34,10 +35,6 @@ use core::ops::DerefMut;
 /// burst, and not an audio stream with gaps.
 const BURST: u32 = 4;
 
-/// The packets that the AQM leaves to a flow that has the link to itself. On a slow link they take longer
-/// than the target, but with fewer the link would idle after each signal.
-const LONE_PACKETS: u32 = 3;
-
 /// The most packets that it drops in one dequeue. A link that has all but stopped sends one packet
 /// for dozens that arrive.
 const MAX_DROPS: u32 = 32;
@@ -47,6 +44,9 @@ const MAX_RELEASES: usize = 4;
 
 /// The wait after a repair, so that a fault which stays cannot become a storm of timers.
 const AFTER_REPAIR_NS: u64 = 10_000_000;
+
+// The classes' prices are paid on the wheel.
+const _: () = assert!(classes::FULL == 1 << fair::PRICE_BITS);
 
 /// What `Link::dequeue` has.
 pub enum Next<P> {
@@ -75,25 +75,6 @@ enum Turn {
     Alone,
     Fair(Way),
     Guarded(Grant),
-}
-
-/// The parts whose sizes follow the numbers of buckets and tins.
-pub struct Tables<P: Packet, M: Memory> {
-    flows: Flows<P, M>,
-    fair: Fair<M>,
-    holds: Holds<M>,
-}
-
-impl<P: Packet, M: Memory> Tables<P, M> {
-    /// Empty tables, or `None` if memory is short.
-    #[inline(always)]
-    pub fn new(config: &Config, memory: &M) -> Option<Self> {
-        Some(Self {
-            flows: Flows::new(config.buckets as usize, memory)?,
-            fair: Fair::new(config, memory)?,
-            holds: Holds::new(config.buckets as usize, memory)?,
-        })
-    }
 }
 
 /// The whole qdisc, for packets `P` and tables from `M`. Dropped packets are handed to `drop`.
@@ -192,7 +173,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
         if !is_own {
             count(&mut meter.cake.collisions);
         }
-        self.guard.arrived(&mut flow.guard, &packet, is_own);
+        let carried = || flow.activity.carried().saturating_add(flow.held.bytes);
+        self.guard
+            .arrived(&mut flow.guard, &packet, is_own, carried);
         self.fair.note_size(size);
         self.flows.books.push(id, flow, packet);
         let is_burst = flow.held.packets == BURST;
@@ -250,7 +233,11 @@ impl<P: Packet, M: Memory> Link<P, M> {
         }
         let flow = self.flows.all.get_mut(id)?;
         let class = flow.member.class;
-        if class != Class::New && flow.activity.youth() == Some(0) && !flow.guard.is_call() {
+        if class != Class::New
+            && flow.activity.is_young()
+            && flow.activity.awake() == 0
+            && !flow.guard.is_call()
+        {
             self.classes.renew(&mut flow.member);
             (self.meters).moved(flow.share.tin(), [class, Class::New], flow.held.bytes);
         }
@@ -385,6 +372,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             Some(packet) => {
                 if self.is_shared() {
                     self.sharing.sent(now_ns, common, &mut self.shaper);
+                    self.pool_promises(now_ns, common);
                 }
                 Next::Packet(packet)
             }
@@ -401,6 +389,12 @@ impl<P: Packet, M: Memory> Link<P, M> {
         self.config.shared && self.shaper.is_on()
     }
 
+    /// On ingress, the device's queues promise the time of one link.
+    fn pool_promises(&mut self, now_ns: u64, common: &impl Common) {
+        let pool = |change| Sharing::promise(now_ns, common, change);
+        self.guard.pool_promises(Time::at(now_ns), pool);
+    }
+
     /// Who may send now, and when that may change. It lets go the handshakes whose time has come.
     #[inline(never)]
     fn gate(&mut self, now_ns: u64, common: &impl Common) -> (Gate, u64) {
@@ -409,6 +403,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             if let Some(news) = self.sharing.exchange(now_ns, common, calls, is_contested) {
                 self.guard.hear(news);
             }
+            self.pool_promises(now_ns, common);
             if now_ns < self.sharing.turn_ns() {
                 return (Gate::Booked, self.sharing.turn_ns());
             }
@@ -417,6 +412,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
         if !self.holds.is_empty() {
             for crowd in self.holds.crowds() {
                 wait = wait.min(self.release_handshakes(now, crowd).unwrap_or(Ticks::MAX));
+            }
+            if self.is_shared() {
+                self.pool_promises(now_ns, common);
             }
         }
         if self.guard.is_metering() {
@@ -450,7 +448,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
     fn choose(&mut self, now: Time, gate: Gate) -> Option<(FlowId, Turn)> {
         if let Some(id) = self.lone {
             // A protected flow with no rival keeps nobody waiting.
-            if gate == Gate::Metered && self.guard.shelters(&self.flows.all.get(id)?.guard) {
+            if gate == Gate::Metered && self.flows.all.get(id)?.guard.is_protected() {
                 return Some((id, Turn::Alone));
             }
             self.lone = None;
@@ -526,14 +524,8 @@ impl<P: Packet, M: Memory> Link<P, M> {
             }
         }
         if self.guard.is_metering() {
-            let past = (flow.activity.carried(), flow.codel.was_signalled());
-            if (self.guard).meter(
-                &mut flow.guard,
-                (&packet, flow.held),
-                past,
-                now,
-                &self.hasher,
-            ) {
+            let past = (flow.codel.was_signalled(), flow.activity.is_young());
+            if (self.guard).meter(&mut flow.guard, &packet, past, &self.hasher) {
                 self.shaper.make_up();
             }
         }
@@ -582,19 +574,23 @@ impl<P: Packet, M: Memory> Link<P, M> {
         now: Time,
         drop: &mut impl FnMut(P, DropReason),
     ) -> Option<P> {
-        let is_alone = self.flows.books.flows() == 1;
+        let (flows, least) = (self.flows.books.flows() as u32, self.least_delay(id)?);
         for drops in 0..=MAX_DROPS {
             let flow = self.flows.all.get_mut(id)?;
             if now.since(packet.note().arrival) >= self.aqm.target {
                 self.guard.note_queueing(&flow.guard);
             }
-            let lone = (packet.size()).saturating_mul(LONE_PACKETS * u32::from(is_alone));
+            // Without a shaper, only a flow that is alone shows how long packets take.
+            let lone = (packet.size()).saturating_mul(aqm::LEAST_PACKETS * u32::from(flows == 1));
             let allowance = |delay| {
-                let youth = flow.activity.youth();
+                let is_alone = flows == 1 || self.fair.has_all(&flow.share, flows);
+                let may_be_starting =
+                    self.shaper.is_on() && flow.activity.awake() < aqm::SLOW_START;
+                let (target, is_young) = (self.aqm.target, flow.activity.is_young());
                 (self
                     .guard
-                    .allowance(&flow.guard, delay, self.aqm.target, youth))
-                .or_bytes(lone)
+                    .allowance(&flow.guard, delay, target, (is_young, is_alone, flows)))
+                .at_least(least, lone, !may_be_starting)
             };
             let leaving = (&mut packet, flow.is_scalable);
             match self
@@ -603,6 +599,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
             {
                 Verdict::Drop if drops < MAX_DROPS => {
                     let next = self.flows.books.pop(flow)?;
+                    if self.config.line.ingress {
+                        flow.share.waste(packet.size());
+                    }
                     self.discard(
                         id,
                         core::mem::replace(&mut packet, next),
@@ -622,6 +621,17 @@ impl<P: Packet, M: Memory> Link<P, M> {
             }
         }
         Some(packet)
+    }
+
+    /// The delay that is not a flow's own doing: that of a slow link, and of calls that go first.
+    #[inline(always)]
+    fn least_delay(&self, id: FlowId) -> Option<Ticks> {
+        let flow = self.flows.all.get(id)?;
+        let tin = flow.share.tin();
+        let least = self.aqm.least_queue(self.fair.flows(tin));
+        let own = self.shaper.time(self.tins.stretch(tin, least));
+        let deferred = self.fair.deferred(tin) * u32::from(!flow.guard.is_protected());
+        Some((own.max(self.aqm.target)).saturating_add(self.shaper.time(deferred)))
     }
 
     /// Puts a flow to rest that has run empty of a packet with this `arrival`.
@@ -676,17 +686,20 @@ impl<P: Packet, M: Memory> Link<P, M> {
         let facts = Facts {
             id,
             tin: flow.share.tin(),
+            is_humble: flow.share.tin() == 0 && self.config.diffserv.has_bulk_tin(),
             epochs,
             age: epoch.wrapping_sub(flow.activity.born),
             rate: flow.activity.rate,
             waited: flow.waited::<P>(now)?,
             signalled: flow.codel.was_signalled(),
             is_pressing: flow.codel.was_signalled_within(EPOCHS_PER_SECOND),
-            emptied: flow.member.silence(epoch) <= epochs,
         };
         let packet: &P = flow.queue.front()?;
         let hosts = || guard::hosts_of(packet, &self.hasher);
-        let evicted = self.guard.judge(&mut flow.guard, &facts, hosts, epoch);
+        let is_incoming = || self.config.line.ingress || packet.is_incoming();
+        let evicted = self
+            .guard
+            .judge(&mut flow.guard, &facts, hosts, is_incoming, epoch);
         self.flows.table.protect(id, flow.guard.is_protected());
 
         let class = flow.member.class;
@@ -828,6 +841,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
 
     /// Gives up every packet.
     pub fn purge(&mut self, mut take: impl FnMut(P)) {
+        if self.held().packets == 0 {
+            return;
+        }
         let mut packets = self.take_packets(&{ self.config }, None);
         while let Some(packet) = packets.pop() {
             take(packet);

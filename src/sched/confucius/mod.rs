@@ -29,13 +29,15 @@ mod link;
 mod lists;
 mod meters;
 mod report;
+mod tables;
 mod tins;
 
 pub use classes::{Class, Moves};
-pub use config::{Config, FlowMode};
+pub use config::{Config, FlowMode, Verdicts};
 pub use diffserv::{Diffserv, Labels, MAX_TINS};
 pub use guard::{GuardCounters, Reason};
 pub use key::Key;
-pub use link::{Link, Next, Tables};
+pub use link::{Link, Next};
 pub use meters::{CakeMeter, Counters, Lengths};
 pub use report::{ClassStats, FlowStats, Report, Stats, TinStats, Traffic};
+pub use tables::Tables;

@@ -65,6 +65,11 @@ impl Tins {
         self.diffserv != Diffserv::BestEffort
     }
 
+    /// The bytes that the link sends while a tin that keeps to its threshold sends so many.
+    pub fn stretch(&self, tin: usize, bytes: u32) -> u32 {
+        (bytes >> FRACTION).saturating_mul(self.clocks[tin % MAX_TINS].pace)
+    }
+
     /// Forgets every tin's credit and debt.
     fn restart(&mut self) {
         self.now = 0;

@@ -10,6 +10,7 @@
 
 use super::clock::{Pace, Shaper};
 use crate::sched::arith::saturate;
+use crate::sched::time::Ticks;
 
 /// A batch is what the link sends in 1/16,384 s, about 60 µs, or one full packet if that is more.
 const BATCH_SHIFT: u32 = 14;
@@ -40,6 +41,8 @@ pub enum Word {
     EvenRoll,
     /// That of odd ones.
     OddRoll,
+    /// Until when the link's time is promised to senders, on ingress, in ticks.
+    Promised,
 }
 
 /// Where they are kept. Each method is atomic, and none waits for another queue.
@@ -78,6 +81,8 @@ pub struct News {
     pub was_contested: bool,
     /// What their calls send, in the unit in which each has given its own.
     pub calls: u32,
+    /// How many queues have sent lately.
+    pub queues: u32,
 }
 
 /// One queue's part.
@@ -153,7 +158,20 @@ impl Sharing {
             early: self.hear(common, Word::Early),
             was_contested: self.hear(common, Word::Contests) > 0,
             calls: all_calls.saturating_sub(calls),
+            queues: self.active_queues,
         })
+    }
+
+    /// Changes how much of the link's time the queues have promised, and gives that time.
+    #[inline(never)]
+    pub fn promise(now_ns: u64, common: &impl Common, change: i32) -> Ticks {
+        let (now, until) = (now_ns >> 10, common.get(Word::Promised));
+        if (until as i64) < now as i64 {
+            // If this fails, another queue has just done the same.
+            common.replace(Word::Promised, until, now);
+        }
+        let until = common.add(Word::Promised, i64::from(change) as u64);
+        saturate(until.saturating_sub(now))
     }
 
     /// Gives the sum of all queues' calls. A queue that has fallen silent drops out by itself.

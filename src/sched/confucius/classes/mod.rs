@@ -20,13 +20,14 @@ mod weights;
 
 pub use class::Class;
 pub use member::Member;
+pub use weights::FULL;
 
 use super::clock::Clock;
 use crate::sched::arith::count;
 use crate::sched::time::Ticks;
 use census::{Census, RESTING};
 use hysteresis::{Classifier, Move};
-use weights::{Ages, FULL};
+use weights::Ages;
 
 /// Moves into and between the classes. The counts wrap.
 #[derive(Clone, Copy, Debug, Default)]

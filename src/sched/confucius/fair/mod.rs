@@ -29,7 +29,7 @@ const MIN_QUANTUM_BITS: u32 = 11;
 const MAX_QUANTUM_BITS: u32 = 17;
 
 /// Prices have this many fractional bits.
-const PRICE_BITS: u32 = 16;
+pub const PRICE_BITS: u32 = 16;
 
 /// Each tin has a list for each slot, and then its lane.
 const LISTS: usize = SLOTS + 1;
@@ -59,6 +59,8 @@ pub struct Share {
     tin: u8,
     /// What each packet costs beyond its size.
     surcharge: u8,
+    /// What its next packet costs for those that were dropped.
+    wasted: u16,
 }
 
 impl Share {
@@ -71,9 +73,14 @@ impl Share {
     }
 
     /// Notes that the ACK filter has taken one of `size` bytes. The flow's ACKs say more for having
-    /// waited, so each now costs half as much again, which leaves uploads the share that cake does.
+    /// waited, so each now costs half as much again, so that uploads get no less than under cake.
     pub fn thinned(&mut self, size: u32) {
         self.surcharge = (size / 2).min(u8::MAX.into()) as u8;
+    }
+
+    /// Notes a dropped packet that has used the link all the same.
+    pub fn waste(&mut self, size: u32) {
+        self.wasted = (self.wasted).saturating_add(size.min(u16::MAX.into()) as u16);
     }
 
     pub fn tin(&self) -> usize {
@@ -90,6 +97,8 @@ pub struct Tin {
     busiest: u32,
     /// Bytes served out of turn that its wheel has not yet had its part for.
     jumped: u32,
+    /// The most that this has lately come to for protected flows.
+    deferred: u32,
     wheel: Wheel,
 }
 
@@ -161,6 +170,7 @@ impl<M: Memory> Fair<M> {
         // The busiest host fades, since in one epoch none of its flows may have had a turn.
         for tin in self.tins.iter_mut() {
             tin.busiest = core::mem::take(&mut tin.peak).max(tin.busiest / 2);
+            tin.deferred /= 2;
         }
         let bits = 32 - core::mem::take(&mut self.sizes).leading_zeros();
         self.quantum_bits = bits.clamp(MIN_QUANTUM_BITS, MAX_QUANTUM_BITS);
@@ -188,9 +198,18 @@ impl<M: Memory> Fair<M> {
         self.sparse
     }
 
+    /// The flows that wait in a tin.
+    pub fn flows(&self, tin: usize) -> u32 {
+        self.tins.get(tin).map_or(0, |tin| tin.flows)
+    }
+
     /// Whether only flows of this one's host wait in its tin.
     pub fn is_alone(&self, share: &Share) -> bool {
-        let flows = self.tins.get(share.tin()).map_or(0, |tin| tin.flows);
+        self.has_all(share, self.flows(share.tin()))
+    }
+
+    /// Whether so many `flows` of this one's host wait in its tin, or hosts are not told apart.
+    pub fn has_all(&self, share: &Share, flows: u32) -> bool {
         (self.hosts.load(share.hosts, self.mode)).is_none_or(|load| load >= flows)
     }
 
@@ -211,11 +230,12 @@ impl<M: Memory> Fair<M> {
         };
 
         let cost = size.saturating_add(share.surcharge.into());
-        let way = cost.min(quantum) << ((LAP / 2).ilog2() - self.quantum_bits);
+        let wasted = u32::from(core::mem::take(&mut share.wasted)).min(quantum);
+        let way = (cost.min(quantum) + wasted) << ((LAP / 2).ilog2() - self.quantum_bits);
         let step = ((u64::from(way) * u64::from(price)) >> PRICE_BITS).max(1) as u32;
         let lead = tin.wheel.ahead(share.due);
         share.due = tin.wheel.position(lead + step);
-        let list = if size <= SMALL && lead * size <= step * SMALL {
+        let list = if size <= SMALL && wasted == 0 && lead * size <= step * SMALL {
             self.sparse.put(share.tin(), true);
             SLOTS
         } else {
@@ -269,6 +289,11 @@ impl<M: Memory> Fair<M> {
         self.tins.get(tin).is_some_and(has_had_part)
     }
 
+    /// The most bytes of protected flows that a tin's others have lately had to wait for at once.
+    pub fn deferred(&self, tin: usize) -> u32 {
+        self.tins.get(tin).map_or(0, |tin| tin.deferred)
+    }
+
     /// Whether sparse flows have gone ahead of calls for long enough.
     pub fn sparse_flows_lead(&self) -> bool {
         self.sparse_lead >= SPARSE_LEAD
@@ -291,8 +316,11 @@ impl<M: Memory> Fair<M> {
             }
         }
         for tin in passed {
-            let jumped = &mut self.tins.get_mut(tin)?.jumped;
-            *jumped = (*jumped).min(OUT_OF_TURN * quantum) + size;
+            let tin = self.tins.get_mut(tin)?;
+            tin.jumped = tin.jumped.min(OUT_OF_TURN * quantum) + size;
+            if way == Way::Guarded {
+                tin.deferred = tin.deferred.max(tin.jumped);
+            }
         }
         Some(())
     }

@@ -72,8 +72,12 @@ impl Activity {
             .saturating_add(u32::from(self.kilobytes) << 10)
     }
 
-    /// The epochs since then, if it is young.
-    pub fn youth(&self) -> Option<u32> {
-        (self.carried() >> 10 < YOUNG_KILOBYTES.into()).then_some(self.awake.into())
+    pub fn is_young(&self) -> bool {
+        self.carried() >> 10 < YOUNG_KILOBYTES.into()
+    }
+
+    /// The epochs since its last pause, up to 255.
+    pub fn awake(&self) -> u32 {
+        self.awake.into()
     }
 }

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells the hosts at home apart on ingress, so that each one's handshakes wait in a line of their own.
+//! Tells the hosts at home apart on ingress, so that each one's handshakes wait in a line of their own,
+//! and learns what they bring.
 
-use super::params::{ACTIVE, CROWDS};
+use super::params::*;
+
 use crate::sched::time::{Ticks, Time};
 
 /// A host's place, as an index below `CROWDS`.
@@ -15,6 +17,8 @@ struct Crowd {
     released: Time,
     /// The epoch in which it last opened a connection or was sent data.
     active: u32,
+    /// The bytes that its connections have lately brought, each counted up to a first window.
+    price: u32,
 }
 
 pub struct Crowds {
@@ -32,6 +36,7 @@ impl Default for Crowds {
             host: 0,
             released: Time(0),
             active: 0,
+            price: FIRST_WINDOW,
         };
         const {
             Self {
@@ -54,7 +59,8 @@ impl Crowds {
             }
             idlest = idlest.max((self.epoch.wrapping_sub(crowd.active), id));
         }
-        self.crowds[usize::from(idlest.1) % CROWDS].host = host;
+        let crowd = &mut self.crowds[usize::from(idlest.1) % CROWDS];
+        (crowd.host, crowd.price) = (host, FIRST_WINDOW);
         idlest.1
     }
 
@@ -72,6 +78,23 @@ impl Crowds {
 
     pub fn hosts(&self) -> u32 {
         self.hosts.max(1)
+    }
+
+    /// The bytes that a host's next handshake is expected to bring. After a pause, it may be a page's.
+    pub fn price(&mut self, id: CrowdId, now: Time) -> u32 {
+        let crowd = &mut self.crowds[usize::from(id) % CROWDS];
+        if now.since(crowd.released) > NEXT_PAGE {
+            crowd.price = FIRST_WINDOW;
+        }
+        crowd.price
+    }
+
+    /// Notes a packet of a connection's first window. Each connection's share of the mean begins with
+    /// the one that `is_first`, so nobody waits for an end that may never show.
+    pub fn learn(&mut self, id: CrowdId, size: u32, is_first: bool) {
+        let price = &mut self.crowds[usize::from(id) % CROWDS].price;
+        *price -= *price / LEARNING * u32::from(is_first);
+        *price = (*price + size / LEARNING).min(FIRST_WINDOW);
     }
 
     pub fn since_release(&self, id: CrowdId, now: Time) -> Ticks {

@@ -2,16 +2,14 @@
 
 //! What a flow's arrivals say about its sender.
 //!
-//! A call sends on its own clock, and every frame or sound has another length, so packets of new
-//! sizes keep coming. Bulk fills every packet. Neither depends on whether the flow's queue drains,
-//! which under load it cannot.
+//! A call sends on its own clock. Every frame or sound has another length, so packets of new sizes
+//! keep coming, or else they are small and steady. Bulk fills every packet. Neither depends on whether
+//! the flow's queue drains, which under load it cannot. Sizes only ever speak for a flow: what speaks
+//! against it is its queue (`habit`).
 
 use super::params::*;
-use crate::sched::flowkey::{TCP, UDP};
+use crate::sched::flowkey::TCP;
 use crate::sched::packet::Packet;
-
-const ICMP: u8 = 1;
-const ICMPV6: u8 = 58;
 
 /// How a flow carries its data, as far as its headers tell.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -24,80 +22,10 @@ pub enum Transport {
 }
 
 impl Transport {
-    /// Whether an IP protocol is known to be a `Stream` by its number alone.
+    /// Whether an IP protocol is known to be a `Stream` by its number alone: 1 and 58 are ICMP.
     pub fn is_stream(protocol: u8) -> bool {
-        matches!(protocol, TCP | ICMP | ICMPV6)
+        matches!(protocol, TCP | 1 | 58)
     }
-}
-
-/// A packet that opens a connection. Headers can be faked, so they never win a flow anything.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Handshake {
-    /// A TCP server's answer. The client sends its request, or starts TLS, only after this.
-    SynAck,
-    /// A QUIC packet with a long header.
-    Quic,
-}
-
-impl Handshake {
-    #[inline(never)]
-    pub fn of(packet: &impl Packet) -> Option<Self> {
-        // Enough for IPv6 and TCP's flags, or UDP and QUIC's version.
-        let mut bytes = [0; 56];
-        let len = packet.peek(&mut bytes);
-        Self::parse(bytes.get(..len)?)
-    }
-
-    /// Reads the first bytes of an IP packet.
-    fn parse(packet: &[u8]) -> Option<Self> {
-        const SYN_ACK: u8 = 0x12;
-        let (protocol, transport) = match *packet {
-            [0x45, _, _, _, _, _, flags, 0, _, protocol, ..] if flags & 0x1f == 0 => {
-                (protocol, packet.get(20..)?)
-            }
-            [0x60..=0x6f, _, _, _, _, _, protocol, ..] => (protocol, packet.get(40..)?),
-            _ => return None,
-        };
-        match protocol {
-            TCP => (transport.get(13)? & SYN_ACK == SYN_ACK).then_some(Self::SynAck),
-            // Versions 1 (RFC 9000) and 2 (RFC 9369).
-            UDP => match *transport.get(8..13)? {
-                [0xc0..=0xff, 0, 0, 0, 1] | [0xc0..=0xff, 0x6b, 0x33, 0x43, 0xcf] => {
-                    Some(Self::Quic)
-                }
-                _ => None,
-            },
-            _ => None,
-        }
-    }
-}
-
-/// What one epoch of a flow looked like.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Look {
-    /// Packets of changing sizes.
-    Frames,
-    /// Too few packets to tell, or packets of one size at a modest rate.
-    Unclear,
-    /// Packets of one size, and either many of them or more than it may send.
-    Bulk,
-    /// More than the whole link carried.
-    Flood,
-}
-
-/// What the rest of the scheduler saw of a flow in the epoch.
-pub struct Pressure {
-    /// Whether nothing came for a whole epoch while its packets waited, as when a sender waits for
-    /// acknowledgements.
-    pub waits_for_us: bool,
-    /// The bytes that it sends in an epoch, smoothed.
-    pub rate: u32,
-    /// Whether it wanted more than its part of the reserve, with no handover left.
-    pub overdrawn: bool,
-    /// Whether it has shown that it keeps its queue short. Then no rate makes it bulk.
-    pub keeps_short: bool,
-    /// Whether it sent more than the whole link carried.
-    pub floods: bool,
 }
 
 /// A flow's arrivals in this epoch. Packed, so that a flow fits in two cache lines.
@@ -114,17 +42,31 @@ pub struct Arrivals {
 }
 
 impl Arrivals {
-    /// Notes a packet. An aggregate's size says only that the flow has not ended.
-    pub fn note(&mut self, size: u32, is_aggregate: impl FnOnce() -> bool) {
+    /// Notes a packet. An aggregate counts as those that it stands for.
+    pub fn note(&mut self, packet: &impl Packet) {
+        let size = packet.size();
         self.bytes = self.bytes.wrapping_add(size);
+        if size as u16 == self.sizes[0] {
+            return;
+        }
+        match packet.is_aggregate() {
+            true => self.note_segments(packet),
+            false => self.note_size(size),
+        }
+    }
+
+    #[inline(never)]
+    fn note_segments(&mut self, packet: &impl Packet) {
+        let segments = packet.segments();
+        for size in [segments.full_size, segments.last_size] {
+            if size > 0 && size as u16 != self.sizes[0] {
+                self.note_size(size);
+            }
+        }
+    }
+
+    fn note_size(&mut self, size: u32) {
         let [latest, other] = self.sizes;
-        if size as u16 == latest {
-            return;
-        }
-        if is_aggregate() {
-            self.sizes = [latest.max(other), latest.min(other)];
-            return;
-        }
         self.sizes = [size as u16, latest];
         let may_be_ack = self.transport == Transport::Stream && size <= LARGEST_ACK;
         let is_tail = size < u32::from(latest) / TAIL_PART;
@@ -139,8 +81,18 @@ impl Arrivals {
         self.bytes > self.sizes[0].into()
     }
 
+    /// Whether it has sent as little as voice or a game does, in small packets.
+    pub fn is_light(&self) -> bool {
+        self.bytes <= LIGHT_BYTES && !self.is_full()
+    }
+
+    /// Whether packets of new sizes have come, or else the steady trickle of a telephone.
     pub fn shows_frames(&self) -> bool {
-        self.new_sizes >= FRAMES_PER_EPOCH
+        let is_voice = self.transport == Transport::Datagrams
+            && self.is_light()
+            && u32::from(self.sizes[0]) > LARGEST_ACK
+            && self.has_several();
+        self.new_sizes >= FRAMES_PER_EPOCH || is_voice
     }
 
     /// Whether more has come than a keep-alive: several packets, or one of a new size, as in voice.
@@ -153,26 +105,46 @@ impl Arrivals {
         u32::from(self.sizes[0]) >= LEAST_FULL
     }
 
+    /// Whether either of the last two sizes was.
+    pub fn has_full(&self) -> bool {
+        u32::from(self.sizes[0].max(self.sizes[1])) >= LEAST_FULL
+    }
+
     /// Whether the last packet was shorter than the one before, as the end of a response is.
     pub fn has_ended(&self) -> bool {
         self.sizes[0] < self.sizes[1]
     }
 
-    /// Judges the epoch, and begins the next.
-    pub fn close(&mut self, pressure: &Pressure) -> Look {
-        let (bytes, new_sizes, shows_frames) = (self.bytes, self.new_sizes, self.shows_frames());
+    pub fn begin_epoch(&mut self) {
         (self.bytes, self.new_sizes) = (0, 0);
-        // One epoch alone may hold what a stall of the sender or of its Wi-Fi has bunched up.
-        let is_fast = bytes.min(pressure.rate) > MODEST_BYTES;
-        let presses = !pressure.keeps_short && (is_fast || (pressure.overdrawn && self.is_full()));
-        if pressure.floods {
-            Look::Flood
-        } else if shows_frames {
-            Look::Frames
-        } else if (new_sizes == 0 && presses) || (pressure.waits_for_us && self.is_full()) {
-            Look::Bulk
-        } else {
-            Look::Unclear
+    }
+}
+
+/// Whether a flow has shown frames for long enough.
+#[derive(Default)]
+pub struct Frames {
+    /// Rises with each epoch of frames, and falls with others.
+    score: u8,
+    /// Set at a high score, and cleared at none.
+    pub are_shown: bool,
+}
+
+impl Frames {
+    /// Takes in a flow's `arrivals`, so many `epochs` after the last. One that `floods` the link shows none.
+    pub fn step(&mut self, arrivals: &Arrivals, epochs: u32, floods: bool) {
+        let (enough, is_against) = match arrivals.transport {
+            Transport::Stream => (STREAM_SCORE, true),
+            Transport::Datagrams => (DATAGRAM_SCORE, arrivals.is_full()),
+        };
+        // Datagrams are remembered through a pause. A connection that pauses is fetching objects.
+        if arrivals.transport == Transport::Stream && epochs > 1 {
+            let left = u32::from(self.score).saturating_sub(epochs);
+            self.score = left as u8 * u8::from(self.are_shown);
         }
+        self.score = match arrivals.shows_frames() && !floods {
+            true => (self.score + 1).min(STREAM_SCORE),
+            false => self.score.saturating_sub(is_against.into()),
+        };
+        self.are_shown = self.score >= enough || (self.are_shown && self.score > 0);
     }
 }

@@ -7,11 +7,15 @@
 //! runs dry speaks for a flow that has had no signal lately, and also for one that shows frames or
 //! pauses to wait for them. Once there have been signals, any other epoch speaks against it.
 //!
+//! On a link that stays full, a flow can still show that it has a clock of its own: it insists on its
+//! rate however we serve it, which a sender that waits for acknowledgements cannot.
+//!
 //! ```text
-//!         0.5 s in favour, or no more signals            1 s in favour
-//!   Long -------------------------------------> Unknown ---------------> Short
-//!        <-------------------------------------         <---------------
-//!                 more against than for                 up to 3 s against
+//!         0.5 s in favour, or no more signals,
+//!         or it insists for 3 s on a rate that fits        1 s in favour
+//!   Long ------------------------------------------> Unknown ---------------> Short
+//!        <------------------------------------------         <---------------
+//!                   more against than for                    up to 3 s against
 //! ```
 
 use super::params::*;
@@ -27,16 +31,21 @@ pub enum Queueing {
 
 /// What a flow's queue did in an epoch.
 pub struct Conduct {
-    /// Whether it never ran empty, and was not being spared.
+    /// Whether its packets had to wait throughout, and were not being spared.
     pub stood: bool,
     /// Whether it sent far more than before, and more than the link carried.
     pub floods: bool,
-    /// Whether the AQM has signalled the flow lately, and whether in the last second.
+    /// Whether it sent far more than it was served, however long its packets waited, and would fit in the reserve.
+    pub insists: bool,
+    /// Whether the AQM has signalled the flow lately, and whether in the last second, for wanting more than it gets.
     pub signalled: bool,
     pub is_pressing: bool,
     /// Whether its sender has shown frames, or has paused.
     pub is_framed: bool,
-    /// The epochs since the flow began.
+    /// Whether any of its packets were full ones.
+    pub has_full: bool,
+    /// The epochs since it was last judged, and since it began.
+    pub epochs: u32,
     pub age: u32,
 }
 
@@ -44,11 +53,16 @@ pub struct Conduct {
 pub struct Habit {
     /// The epochs that speak for a short queue, less those against.
     trust: i8,
-    /// The epochs for which its queue has stood without a break.
-    strain: i8,
+    /// The epochs without a break for which its queue has stood; or once that is long, for which it has insisted.
+    streak: i8,
 }
 
 impl Habit {
+    pub const LONG: Self = Self {
+        trust: -PROOF / 2,
+        streak: 0,
+    };
+
     pub fn queueing(&self) -> Queueing {
         match self.trust {
             PROOF.. => Queueing::Short,
@@ -63,27 +77,45 @@ impl Habit {
     }
 
     /// Closes an epoch. If the link `was_contested`, a short queue may be what protection has made of
-    /// it, and so stops short of a proof. Nor do signals then undo a proof: only a flood does, or a queue that
-    /// stands without a break.
+    /// it, and so stops short of a proof. Nor do signals then undo the proof of a flow that may
+    /// carry video: only a flood does, or a queue that stands without a break.
     pub fn step(&mut self, conduct: &Conduct, ran_dry: bool, was_contested: bool) {
-        self.strain = (self.strain + 1).min(OVERSHOOT) * i8::from(conduct.stood);
+        let (is_long, is_proven) = (self.trust < 0, self.trust >= PROOF);
+        let goes_on = if is_long {
+            conduct.insists
+        } else {
+            conduct.stood
+        };
+        let more = conduct.epochs.min(OVERSHOOT as u32) as i8;
+        self.streak = (self.streak + more).min(OVERSHOOT) * i8::from(goes_on);
+        let forgiven = if conduct.is_framed || is_proven {
+            OVERSHOOT
+        } else {
+            PROOF
+        };
+        let is_calm = conduct.is_framed || !conduct.signalled;
         let trust = match ran_dry {
-            _ if self.strain == OVERSHOOT => i8::MIN,
-            _ if conduct.floods && was_contested => self.trust.min(0),
-            _ if was_contested && self.trust >= PROOF => self.trust,
+            // A slow start insists too, but only until its losses are repaired.
+            _ if is_long && self.streak == OVERSHOOT => PROOF - 1,
+            _ if !is_long && self.streak >= forgiven => i8::MIN,
+            _ if was_contested && conduct.floods => self.trust.min(0),
+            _ if was_contested && is_proven && conduct.has_full => self.trust,
             _ if was_contested && conduct.is_pressing => self.trust - 1,
             _ if was_contested => {
-                (self.trust + i8::from(conduct.is_framed && !conduct.stood)).min(PROOF - 1)
+                let gains = !conduct.stood && (conduct.is_framed || (is_long && is_calm));
+                self.trust + i8::from(gains && self.trust < PROOF - 1)
             }
-            true if conduct.is_framed || !conduct.signalled => self.trust + 1,
+            true if is_calm => self.trust + 1,
             _ => self.trust - i8::from(conduct.signalled),
         };
-        let least = if conduct.signalled && conduct.age > SETTLING {
-            -PROOF / 2
-        } else {
-            0
-        };
+        // A call overshoots while it looks for its rate.
+        let is_excused =
+            conduct.is_framed && (conduct.age <= (PROOF + OVERSHOOT) as u32 || !conduct.signalled);
+        let least = if is_excused { 0 } else { Self::LONG.trust };
         self.trust = trust.clamp(least, PROOF + OVERSHOOT);
+        if is_long != (self.trust < 0) {
+            self.streak = 0;
+        }
     }
 }
 

@@ -73,7 +73,7 @@ impl Handover {
         self.slowing = self.slowing.saturating_sub(1);
         if !was_short {
             self.slowed_to = self.offered;
-        } else if self.offered < self.slowed_to - self.slowed_to / SLOWER_PART {
+        } else if self.offered < self.slowed_to - self.slowed_to / RATE_STEP {
             (self.slowed_to, self.slowing) = (self.offered, SLOWING);
         }
     }
@@ -82,7 +82,7 @@ impl Handover {
     /// down, and otherwise only what the handover itself imposes.
     pub fn patience(&self) -> Ticks {
         match (self.slowing, self.epochs_left) {
-            (1.., _) => CALL_PATIENCE,
+            (1.., _) => PATIENCE,
             (0, 1..) => DEADLINE,
             (0, 0) => 0,
         }

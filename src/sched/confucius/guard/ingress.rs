@@ -4,13 +4,15 @@
 //!
 //! There the queue that hurts a call is the provider's, and forty connections put 600 KB into it
 //! before we see a byte of them. But what we let through decides what is sent next: a handshake
-//! brings a first window, in slow start each packet's acknowledgement brings two more, and the end
-//! of a response may bring the next. So each counts as a promise of the link's time, and waits here
-//! while too much is promised. But each host may always open connections at its own share of the link.
+//! brings what its host's others have brought, and in slow start each packet's acknowledgement brings
+//! two more. So each counts as a promise of the link's time, and waits here while too much is
+//! promised. But each host may always open connections at its own share of the link.
 
 use super::crowds::{CrowdId, Crowds};
+use super::header::Header;
 use super::params::*;
 use crate::sched::arith::{div64, saturate};
+use crate::sched::packet::Packet;
 use crate::sched::time::{millis, Ticks, Time};
 
 /// Fractional bits of the time per byte, and of its inverse.
@@ -21,13 +23,23 @@ const FRACTION: u32 = 16;
 pub enum Sender {
     /// Nothing: its response has arrived whole.
     Done,
-    /// Perhaps send another response: this is the last packet, of a connection that has carried so
-    /// many bytes.
-    Asked(u32),
-    /// Send as much again.
+    /// Send about as much again.
     Steady,
+    /// Send as much again, and perhaps what it has lost in its slow start.
+    Repairing,
     /// Send twice as much.
     SlowStart,
+}
+
+/// How far a connection has come whose handshake was priced.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Opening {
+    /// It has brought a first window, or was never priced.
+    #[default]
+    Over,
+    /// It has brought no data yet.
+    Asked,
+    Answering,
 }
 
 /// What a flow's sender is expected to answer the packets that were let through with.
@@ -38,8 +50,7 @@ pub struct Expected {
     /// How many more it may send, if its window grows or it repairs losses. They count once they
     /// arrive. Any beyond that are no answer to us, and holding others back would not stop them.
     possible: u16,
-    /// Whether its response has been passed on whole, so that more data would be another.
-    is_answered: bool,
+    opening: Opening,
     /// One more than the place of its host at home, once that has been looked up.
     crowd: u8,
 }
@@ -63,10 +74,9 @@ pub struct Ingress {
     /// How much of the link's time is promised, and when that was brought up to date.
     promised: Ticks,
     updated: Time,
-    /// When the first response was passed on whole that no other has followed, and the last.
-    unfollowed: Option<(Time, Time)>,
-    /// Whether any response of this page has followed another.
-    is_reused: bool,
+    /// What of that the device's other queues have yet to be told, and how many queues are busy.
+    untold: i32,
+    pub queues: u32,
     crowds: Crowds,
     /// The bytes that have arrived in this epoch, and whether any packet has had to wait.
     arrived: u32,
@@ -76,6 +86,13 @@ pub struct Ingress {
 }
 
 impl Ingress {
+    /// Turns it on or off. What was promised while it was off is long past.
+    pub fn switch(&mut self, is_on: bool) {
+        if !core::mem::replace(&mut self.is_on, is_on) {
+            self.untold = 0;
+        }
+    }
+
     /// Sets the link's bytes per second, and how many of them calls take.
     pub fn set_rates(&mut self, rate: u64, calls: u64) {
         let room = rate.saturating_sub(calls).max(rate / LEAST_ROOM);
@@ -92,24 +109,33 @@ impl Ingress {
     pub fn end_epoch(&mut self, capacity: u32, elsewhere: u32, epoch: u32) {
         self.crowds.begin_epoch(epoch);
         let arrived = u64::from(core::mem::take(&mut self.arrived)) + u64::from(elsewhere);
-        let was_idle = arrived * 100 < u64::from(capacity) * BUSY_PERCENT;
+        let was_idle = arrived * 100 < u64::from(capacity) * u64::from(BUSY_PERCENT);
         self.doubt = match core::mem::take(&mut self.has_held) && was_idle {
             true => (self.doubt + 1).min(FULL_DOUBT - 1),
-            false if arrived * 100 > u64::from(capacity) * OVERFULL_PERCENT => self.doubt / 2,
+            false if arrived > u64::from(capacity) => self.doubt / 2,
             false => self.doubt.saturating_sub(1),
         };
     }
 
-    /// Notes a packet that arrives. What a response that has ended still owes will never come.
+    /// Notes a packet that arrives after so many bytes were `carried`. What a response that has ended
+    /// still owes will never come.
     #[inline(never)]
-    pub fn arrived(&mut self, size: u32, expected: &mut Expected, has_ended: bool) {
+    pub fn arrived(
+        &mut self,
+        packet: &impl Packet,
+        expected: &mut Expected,
+        has_ended: bool,
+        carried: u32,
+    ) {
+        let (size, is_first) = (packet.size(), expected.opening == Opening::Asked);
         self.arrived = self.arrived.saturating_add(size);
-        if expected.is_answered {
-            if size <= LARGEST_ACK {
-                return;
-            }
-            (expected.is_answered, self.unfollowed) = (false, None);
-            self.is_reused = true;
+        let has_data = || size > LARGEST_ACK || Header::of(packet) == Header::Data;
+        if expected.opening != Opening::Over && (!is_first || has_data()) {
+            self.crowds.learn(expected.crowd(), size, is_first);
+            expected.opening = match carried.saturating_add(size) {
+                FIRST_WINDOW.. => Opening::Over,
+                _ => Opening::Answering,
+            };
         }
         let more = size
             .saturating_sub(expected.promised)
@@ -121,7 +147,7 @@ impl Ingress {
         if has_ended && size > LARGEST_ACK {
             let refund = self.time(core::mem::take(&mut expected.promised));
             expected.possible = 0;
-            self.promised = self.promised.saturating_sub(refund);
+            self.set_promised(self.promised.saturating_sub(refund));
         }
     }
 
@@ -138,12 +164,6 @@ impl Ingress {
         behind.max(0) as u32
     }
 
-    /// The queue that the AQM leaves to a flow, given its `age` in epochs if it is young.
-    pub fn spared_queue(age: Option<u32>) -> u32 {
-        let left = HELD_AGE.saturating_sub(age.unwrap_or(HELD_AGE));
-        (HELD_QUEUE / HELD_AGE * left).max(LEAST_HELD_QUEUE)
-    }
-
     /// How much longer packets of data must wait.
     pub fn data_wait(&mut self, now: Time) -> Ticks {
         self.wait(now, DATA_AHEAD)
@@ -158,39 +178,17 @@ impl Ingress {
     }
 
     /// Notes a packet of data that is let through.
-    pub fn sent(&mut self, now: Time, size: u32, expected: &mut Expected, sender: Sender) {
+    pub fn sent(&mut self, size: u32, expected: &mut Expected, sender: Sender) {
         let (bytes, possible) = match sender {
             Sender::Done => (0, 0),
-            Sender::Asked(carried) => (self.next_response(now, carried), u16::MAX),
-            Sender::Steady => (size, size as u16),
+            // Less than its size, or long downloads alone would keep the link promised.
+            Sender::Steady => (size / 100 * BUSY_PERCENT, 0),
+            Sender::Repairing => (size, size as u16),
             Sender::SlowStart => (size.saturating_mul(2), 0),
         };
-        expected.is_answered = matches!(sender, Sender::Asked(_));
         expected.promised = expected.promised.saturating_add(bytes);
         expected.possible = expected.possible.saturating_add(possible);
         self.promise(bytes);
-    }
-
-    /// The bytes that may come at once if a connection is used again. Browsers either go on asking
-    /// or have finished, so the longer no response has followed another, the less is promised.
-    fn next_response(&mut self, now: Time, carried: u32) -> u32 {
-        let first = match self.unfollowed {
-            Some((first, last)) if now.since(last) < NEXT_PAGE => first,
-            Some(_) => {
-                self.is_reused = false;
-                now
-            }
-            None => now,
-        };
-        self.unfollowed = Some((first, now));
-        let patience = if self.is_reused {
-            REUSED_PATIENCE
-        } else {
-            PATIENCE
-        };
-        let halvings = now.since(first).saturating_sub(patience) / HALF_LIFE;
-        let bytes = carried.clamp(FIRST_WINDOW, NEXT_WINDOW);
-        bytes.checked_shr(halvings).unwrap_or(0)
     }
 
     /// Lets the first of a host's `held` handshakes go, which has `waited`, or says how much longer it must wait.
@@ -203,7 +201,9 @@ impl Ingress {
         held: u32,
     ) -> Ticks {
         let since = self.crowds.since_release(expected.crowd(), now);
-        let pace = self.time((FIRST_WINDOW + FIRST_WINDOW / BEGUN_PART) * self.crowds.hosts());
+        let price = self.crowds.price(expected.crowd(), now);
+        let lines = self.crowds.hosts() * self.queues.max(1);
+        let pace = self.time((price + price / BEGUN_PART).saturating_mul(lines));
         let in_turn = (self.wait(now, HANDSHAKE_AHEAD)).min(pace.saturating_sub(since));
         // A crowd that the link cannot carry is spread over the time that is left.
         let spread = MAX_HOLD.saturating_sub(waited.saturating_sub(since)) / held.max(1);
@@ -211,10 +211,9 @@ impl Ingress {
         if wait == 0 {
             self.crowds.release(expected.crowd(), now);
             // Beyond its host's share, a window counts only once it arrives, or other hosts would wait for it.
-            match in_turn {
-                0 => expected.promised = FIRST_WINDOW,
-                _ => expected.possible = FIRST_WINDOW as u16,
-            }
+            expected.promised = price * u32::from(in_turn == 0);
+            expected.possible = (FIRST_WINDOW - expected.promised) as u16;
+            expected.opening = Opening::Asked;
             self.promise(expected.promised);
         }
         wait
@@ -233,9 +232,18 @@ impl Ingress {
     }
 
     fn promise(&mut self, bytes: u32) {
-        self.promised = self
-            .promised
-            .saturating_add(self.time(bytes))
-            .min(MAX_PROMISED);
+        let promised = self.promised.saturating_add(self.time(bytes));
+        self.set_promised(promised.min(MAX_PROMISED));
+    }
+
+    fn set_promised(&mut self, promised: Ticks) {
+        let change = promised.wrapping_sub(core::mem::replace(&mut self.promised, promised));
+        self.untold = self.untold.wrapping_add(change as i32);
+    }
+
+    /// Gives `pool` the change in this queue's promises, and takes those of all queues from it.
+    pub fn pool(&mut self, now: Time, pool: impl FnOnce(i32) -> Ticks) {
+        let all = pool(core::mem::take(&mut self.untold));
+        (self.promised, self.updated) = (all.min(MAX_PROMISED), now);
     }
 }

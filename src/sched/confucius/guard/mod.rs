@@ -2,7 +2,7 @@
 
 //! The guard keeps a call's packets from waiting.
 //!
-//! It finds calls by how their packets arrive (`detect`, `state`) and by the queue that they keep
+//! It finds calls by how their packets arrive (`detect`) and by the queue that they keep
 //! (`habit`). Those that fit in a reserved part of the link go first (`reserve`), and only what
 //! exceeds it is handed over, gradually (`handover`). On ingress it also meters new connections
 //! (`ingress`, `crowds`, `holds`). Its constants are in `params`. It knows flows only by their index, and
@@ -12,6 +12,7 @@ mod crowds;
 mod detect;
 mod habit;
 mod handover;
+mod header;
 mod holds;
 mod ingress;
 mod load;
@@ -19,7 +20,6 @@ mod params;
 mod record;
 mod reserve;
 mod seats;
-mod state;
 
 pub use crowds::CrowdId;
 pub use holds::Holds;
@@ -28,21 +28,23 @@ pub use reserve::{Grant, Scope};
 
 use super::aqm::Allowance;
 use super::clock::EPOCHS_PER_SECOND;
-use super::config::Config;
+use super::config::{Config, Verdicts};
 use super::key::FlowId;
 use crate::sched::arith::{count, div64, saturate};
 use crate::sched::flowkey::Hasher;
-use crate::sched::packet::{Held, Packet};
+use crate::sched::packet::Packet;
 use crate::sched::shaper::News;
 use crate::sched::time::{Ticks, Time};
-use detect::{Handshake, Look, Pressure, Transport};
+use detect::Transport;
+use header::Header;
+
 use habit::{Conduct, Habit, Queueing};
 use ingress::{Ingress, Sender};
 use load::Load;
 use params::*;
+use record::{Role, Volume};
 use reserve::{Claim, Reserve};
 use seats::SeatId;
-use state::State;
 
 /// What the scheduler knows of a flow when the guard judges it.
 pub struct Facts {
@@ -55,11 +57,11 @@ pub struct Facts {
     pub rate: u32,
     /// The wait of its oldest packet.
     pub waited: Ticks,
+    /// Whether its tin is the one for traffic that can wait.
+    pub is_humble: bool,
     /// Whether the AQM has signalled it lately, and whether in the last second.
     pub signalled: bool,
     pub is_pressing: bool,
-    /// Whether its queue has run empty since it was last judged.
-    pub emptied: bool,
 }
 
 /// The guard's events. They wrap.
@@ -82,9 +84,9 @@ pub struct GuardCounters {
 #[derive(Default)]
 pub struct Guard {
     is_on: bool,
-    /// The shaper's bytes per second, and whether the real bottleneck lies before it.
+    verdicts: Verdicts,
+    /// The shaper's bytes per second.
     rate: u64,
-    is_ingress: bool,
     /// The link's byte count: all that it has sent, on any queue, or could have while we held packets back.
     served: u32,
     /// The last epoch's load, and this one's so far, whose `bytes` is the count when it began.
@@ -98,7 +100,7 @@ pub struct Guard {
     reserve: Reserve,
     ingress: Ingress,
     pub counters: GuardCounters,
-    /// The bytes that live calls send in an epoch: the sum so far in this one, and lately.
+    /// The bytes that live calls on ingress send in an epoch: the sum so far in this one, and lately.
     counting: u32,
     call_bytes: u32,
     /// The epochs for which a call counts as live, unless it sends again.
@@ -110,7 +112,7 @@ pub struct Guard {
 impl Guard {
     pub fn configure(&mut self, config: &Config) {
         (self.is_on, self.rate) = (config.guard, config.line.rate);
-        self.is_ingress = config.line.ingress;
+        self.verdicts = config.verdicts;
         self.reserve.set_percent(config.reserve);
         self.follow_calls();
     }
@@ -119,7 +121,8 @@ impl Guard {
     #[inline(never)]
     fn follow_calls(&mut self) {
         let calls = u64::from(self.call_bytes) + u64::from(self.calls_elsewhere);
-        self.ingress.is_on = self.is_ingress && self.is_on && self.rate > 0 && calls > 0;
+        self.ingress
+            .switch(self.is_on && self.rate > 0 && calls > 0);
         if self.ingress.is_on {
             (self.ingress).set_rates(self.rate, calls * u64::from(EPOCHS_PER_SECOND));
         }
@@ -155,9 +158,7 @@ impl Guard {
             None => (0, 0),
         };
         let elsewhere = core::mem::take(&mut self.sent_elsewhere);
-        if self.is_ingress {
-            self.ingress.end_epoch(shaped, elsewhere, epoch);
-        }
+        self.ingress.end_epoch(shaped, elsewhere, epoch);
         self.follow_calls();
     }
 
@@ -173,24 +174,35 @@ impl Guard {
         self.sent_elsewhere = self.sent_elsewhere.saturating_add(news.sent);
         self.contested_elsewhere |= news.was_contested;
         self.reserve.spent_elsewhere(news.early);
+        self.ingress.queues = news.queues;
         if core::mem::replace(&mut self.calls_elsewhere, news.calls) == 0 && news.calls > 0 {
             self.follow_calls();
         }
     }
 
+    /// While metering, gives `pool` the change in what this queue has promised of the link's time,
+    /// and takes from it what all queues have.
+    pub fn pool_promises(&mut self, now: Time, pool: impl FnOnce(i32) -> Ticks) {
+        if self.ingress.is_on {
+            self.ingress.pool(now, pool);
+        }
+    }
+
     /// Notes a packet that comes to a flow's queue, and whether it `is_own` or a guest.
-    pub fn arrived(&mut self, record: &mut Record, packet: &impl Packet, is_own: bool) {
+    /// `carried` gives the bytes that came before it.
+    pub fn arrived(
+        &mut self,
+        record: &mut Record,
+        packet: &impl Packet,
+        is_own: bool,
+        carried: impl FnOnce() -> u32,
+    ) {
         if is_own {
-            record
-                .arrivals
-                .note(packet.size(), || packet.is_aggregate());
+            record.arrivals.note(packet);
         }
         if self.ingress.is_on {
-            (self.ingress).arrived(
-                packet.size(),
-                &mut record.expected,
-                record.arrivals.has_ended(),
-            );
+            let has_ended = record.arrivals.has_ended();
+            (self.ingress).arrived(packet, &mut record.expected, has_ended, carried());
         }
     }
 
@@ -222,42 +234,57 @@ impl Guard {
     }
 
     /// Judges a flow that holds packets, and gives or takes its seat. Returns the flow whose seat it took, if any;
-    /// the caller must tell that one's record. `hosts` gives the hashes of its two ends.
+    /// the caller must tell that one's record. `hosts` gives the hashes of its two ends, and
+    /// `is_incoming` whether its packets have already crossed the slow link.
     pub fn judge(
         &mut self,
         record: &mut Record,
         facts: &Facts,
         hosts: impl FnOnce() -> [u32; 2],
+        is_incoming: impl FnOnce() -> bool,
         epoch: u32,
     ) -> Option<FlowId> {
-        let is_new = record.state() == State::New;
-        if (is_new && !record.arrivals.has_several()) || (!is_new && facts.epochs == 0) {
+        let is_due = match record.volume {
+            Some(_) => facts.epochs > 0,
+            None => record.arrivals.has_several(),
+        };
+        if !is_due {
             return None;
         }
-        let (arrived, is_lively) = (record.arrivals.bytes, record.arrivals.is_lively());
         self.assess(record, facts);
-        let (queueing, transport) = (record.habit.queueing(), record.arrivals.transport);
+        let role = match self.verdicts.forced(facts.id, epoch / EPOCHS_PER_SECOND) {
+            Some(is_call) => record.force(is_call),
+            None => record.role(),
+        };
+        let arrivals = &record.arrivals;
+        let claim = Claim {
+            is_call: role == Role::Call,
+            queueing: record.habit.queueing(),
+            is_stream: arrivals.transport == Transport::Stream,
+            tin: facts.tin,
+            is_humble: facts.is_humble,
+            is_light: arrivals.is_light(),
+            signalled: facts.signalled,
+            rate: facts.rate,
+            arrived: arrivals.bytes,
+        };
+        // Metering is for neither a trickle nor a transfer, whatever the verdict on them.
+        let is_live = arrivals.is_lively()
+            && (claim.is_call || arrivals.has_full())
+            && (facts.epochs == 1 && facts.age >= LIVE_AGE)
+            && (record.habit.has_lead() || !facts.signalled);
+        record.arrivals.begin_epoch();
         let hosts = || hosts().map(|hash| hash as u16);
-        if !(self.is_on && record.state().deserves_seat()) {
+        if !self.is_on || role == Role::Ordinary {
             if self.unseat(record) {
                 count(&mut self.counters.protections_lost);
             }
-            if record.state() == State::Bulk && transport == Transport::Datagrams {
+            if claim.queueing == Queueing::Long {
                 self.reserve.note_bulk(hosts);
             }
             return None;
         }
 
-        let claim = Claim {
-            is_call: record.state() == State::Call,
-            queueing,
-            is_stream: transport == Transport::Stream,
-            tin: facts.tin,
-            is_full: record.arrivals.is_full(),
-            is_light: arrived <= LIGHT_BYTES && !record.arrivals.is_full(),
-            rate: facts.rate,
-            arrived,
-        };
         let mut evicted = None;
         let seat = match record.seat {
             Some(seat) => seat,
@@ -266,7 +293,7 @@ impl Guard {
                 else {
                     // Were trials to queue for seats, a torrent would have the reserve in shifts.
                     if !claim.is_call && record.arrivals.is_full() {
-                        record.verdict.step(Look::Bulk, 0, transport, false);
+                        record.habit = Habit::LONG;
                     }
                     return None;
                 };
@@ -281,11 +308,9 @@ impl Guard {
         };
         self.reserve
             .renew(seat, &claim, epoch, self.load.had_room());
-        // Metering is for neither a trickle nor a transfer, whatever the verdict on them.
-        let is_steady = is_lively && facts.epochs == 1 && facts.age >= LIVE_AGE;
-        if is_steady && (record.habit.has_lead() || !facts.signalled) {
+        if is_live && is_incoming() {
             self.live_for = (self.live_for).max(if claim.is_call { LIVE_PAUSE } else { ABSENT });
-            self.counting = self.counting.saturating_add(arrived);
+            self.counting = self.counting.saturating_add(claim.arrived);
             if self.call_bytes == 0 {
                 self.call_bytes = 1;
                 self.follow_calls();
@@ -294,21 +319,29 @@ impl Guard {
         evicted
     }
 
-    /// Closes a flow's epoch, and renews what the guard takes it for.
+    /// Adds a flow's epoch to the evidence on it.
     fn assess(&self, record: &mut Record, facts: &Facts) {
         let (reserve, seat, link) = (&self.reserve, record.seat, &self.load);
         let has_paused = record.pauses.close();
+        let arrived = record.arrivals.bytes / facts.epochs.max(1);
         // A link that falls under a call does not make the call a flood.
         let usual = seat.map_or(0, |seat| reserve.most_usual(seat));
-        let floods = !link.ran_dry && record.arrivals.bytes > link.bytes.max(usual);
+        let floods = !link.ran_dry && arrived - arrived / RATE_STEP > link.bytes && arrived > usual;
+        let is_modest = reserve.has_room_for(arrived);
         if self.is_on && record.is_candidate() {
             let is_served = |seat| reserve.has_no_queue(seat, facts.waited);
             let conduct = Conduct {
-                stood: !link.ran_dry && !seat.is_some_and(is_served),
+                stood: !link.ran_dry && !seat.map_or(facts.waited < FLOOR, is_served),
                 floods: floods && usual > 0,
+                insists: is_modest
+                    && facts.epochs == 1
+                    && facts.waited > 2 * DEADLINE
+                    && arrived.saturating_sub(facts.rate) > facts.rate / INSISTING,
                 signalled: facts.signalled,
-                is_pressing: facts.is_pressing,
-                is_framed: has_paused || record.arrivals.shows_frames(),
+                is_pressing: facts.is_pressing && seat.is_none_or(|seat| reserve.is_short(seat)),
+                is_framed: has_paused || (record.arrivals.shows_frames() && !floods),
+                has_full: record.arrivals.has_full(),
+                epochs: facts.epochs,
                 age: facts.age,
             };
             // An unprotected flow would count as its own rival.
@@ -317,16 +350,12 @@ impl Guard {
         } else {
             record.habit = Habit::default();
         }
-        let keeps_short = record.habit.queueing() == Queueing::Short;
-        let look = record.arrivals.close(&Pressure {
-            waits_for_us: facts.epochs > 1 && facts.waited > STALLED && seat.is_none(),
-            rate: facts.rate,
-            overdrawn: seat.is_some_and(|seat| reserve.is_overdrawn(seat)) && !facts.emptied,
-            keeps_short,
-            floods,
+        record.frames.step(&record.arrivals, facts.epochs, floods);
+        record.volume = Some(match is_modest {
+            _ if floods => Volume::Flood,
+            true => Volume::Modest,
+            false => Volume::Large,
         });
-        let transport = record.arrivals.transport;
-        (record.verdict).step(look, facts.epochs, transport, keeps_short);
     }
 
     /// Ends a flow's protection. Returns whether it had any.
@@ -360,24 +389,24 @@ impl Guard {
     }
 
     /// The queue that the AQM must leave to a flow whose packet has waited for `delay`, because it may
-    /// be the guard's doing. Protection alone earns none. `youth` is a young flow's age in epochs.
+    /// be the guard's doing. Protection alone earns none. So many `flows` wait, all of its
+    /// host and tin if it `is_alone`.
     pub fn allowance(
         &self,
         record: &Record,
         delay: Ticks,
         target: Ticks,
-        youth: Option<u32>,
+        (is_young, is_alone, flows): (bool, bool, u32),
     ) -> Allowance {
-        let seat = record.seat.filter(|_| self.shelters(record));
-        let is_metered = self.ingress.is_on && seat.is_none() && delay < HELD_DELAY;
-        let lenience = LENIENCE * target * u32::from(record.may_be_sensitive());
+        let is_held =
+            self.ingress.is_on && is_young && record.seat.is_none() && delay < 2 * PATIENCE;
+        let is_trusted = record.is_trusted();
+        let lenience = LENIENCE * target * u32::from(is_trusted);
         Allowance {
-            delay: lenience.max(seat.map_or(0, |seat| self.reserve.patience(seat))),
-            bytes: if is_metered {
-                Ingress::spared_queue(youth)
-            } else {
-                0
-            },
+            delay: lenience.max(record.seat.map_or(0, |seat| self.reserve.patience(seat))),
+            bytes: HELD_QUEUE * flows * u32::from(is_held),
+            // With nobody to spare, a page or a download is the better for it.
+            is_patient: is_trusted || (self.reserve.is_empty() && is_alone),
         }
     }
 
@@ -422,25 +451,17 @@ impl Guard {
         self.ingress.is_on
     }
 
-    /// Whether a flow is protected, and not metered like a download. Beside a call, what may be a
-    /// transfer on trial is metered: the call should not have to risk it.
-    pub fn shelters(&self, record: &Record) -> bool {
-        let is_metered =
-            || self.ingress.is_on && self.reserve.has_calls() && record.may_be_transfer();
-        record.is_protected() && !is_metered()
-    }
-
     /// Reads a new flow's first packet, if that is worth it. Returns whether it is a handshake that
     /// must ask `admit` before it may leave.
     pub fn greet(&mut self, record: &mut Record, packet: &impl Packet, hasher: &Hasher) -> bool {
         if packet.size() < QUIC_INITIAL && !self.ingress.is_on {
             return false;
         }
-        let handshake = Handshake::of(packet);
-        if handshake == Some(Handshake::Quic) {
+        let header = Header::of(packet);
+        if header == Header::Quic {
             record.arrivals.transport = Transport::Stream;
         }
-        let must_ask = handshake.is_some() && self.ingress.is_on;
+        let must_ask = matches!(header, Header::SynAck | Header::Quic) && self.ingress.is_on;
         if must_ask {
             (self.ingress).attribute(&mut record.expected, || hosts_of(packet, hasher)[1]);
         }
@@ -470,31 +491,30 @@ impl Guard {
         }
     }
 
-    /// While metering, notes a packet that is let through, with so many `behind` it. Its flow has
-    /// `carried` so many bytes lately. Returns whether it is of a response that has arrived whole.
+    /// While metering, notes a packet that is let through. Returns whether it is of a response that
+    /// has arrived whole.
     #[inline(never)]
     pub fn meter(
         &mut self,
         record: &mut Record,
-        (packet, behind): (&impl Packet, Held),
-        (carried, was_signalled): (u32, bool),
-        now: Time,
+        packet: &impl Packet,
+        (was_signalled, is_young): (bool, bool),
         hasher: &Hasher,
     ) -> bool {
-        if self.shelters(record) {
+        if record.is_protected() {
             return false;
         }
         let (size, has_ended) = (packet.size(), record.arrivals.has_ended());
         let sender = match has_ended {
-            true if behind.packets == 0 && size > LARGEST_ACK => Sender::Asked(carried),
             true => Sender::Done,
-            false if was_signalled => Sender::Steady,
-            false => Sender::SlowStart,
+            false if !was_signalled => Sender::SlowStart,
+            false if is_young => Sender::Repairing,
+            false => Sender::Steady,
         };
         if size >= LEAST_FULL {
             (self.ingress).attribute(&mut record.expected, || hosts_of(packet, hasher)[1]);
         }
-        self.ingress.sent(now, size, &mut record.expected, sender);
+        self.ingress.sent(size, &mut record.expected, sender);
         has_ended
     }
 
@@ -514,16 +534,17 @@ impl Guard {
     }
 
     pub fn reason(&self, record: &Record) -> Reason {
-        match (record.state(), record.seat) {
+        match (record.role(), record.seat) {
             _ if !self.is_on => Reason::Off,
             (_, Some(seat)) if self.reserve.is_short(seat) => Reason::OverReserve,
-            (State::New, _) => Reason::New,
-            (State::Stream, _) => Reason::NoFrames,
-            (State::Bulk, _) => Reason::Bulk,
-            (State::Flood, _) => Reason::Flood,
+            _ if record.volume.is_none() => Reason::New,
+            (Role::Ordinary, _) if record.volume == Some(Volume::Flood) => Reason::Flood,
+            (Role::Ordinary, _) if record.is_candidate() => Reason::Bulk,
+            (Role::Ordinary, _) if record.volume == Some(Volume::Large) => Reason::Bulk,
+            (Role::Ordinary, _) => Reason::NoFrames,
             (_, None) => Reason::NoSeat,
-            (State::Trial, _) => Reason::Trial,
-            (State::Call, _) => Reason::Call,
+            (Role::Trial, _) => Reason::Trial,
+            (Role::Call, _) => Reason::Call,
         }
     }
 }

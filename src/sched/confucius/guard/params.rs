@@ -4,7 +4,7 @@
 
 use crate::sched::time::{millis, Ticks};
 
-// Telling calls from bulk (`detect`, `state`).
+// Telling calls from bulk (`detect`).
 
 /// New packet sizes in an epoch that show frames. Video has 1.5 to 6 frames in that time, and the
 /// end of one web object makes only one.
@@ -16,13 +16,8 @@ pub const TAIL_PART: u32 = 2;
 /// The tails of equal writes, as a throttled download makes, differ by up to this much: headers vary
 /// by a few bytes, and WireGuard rounds up to 16.
 pub const TAIL_SLACK: u16 = 16;
-/// Bytes in an epoch, 5.2 Mbit/s, up to which packets of one size may be a call although their flow
-/// has yet to show a short queue. Zoom's opening probe reaches 3.4 Mbit/s.
-pub const MODEST_BYTES: u32 = 64 << 10;
-/// Smaller packets are not full on any link, so voice of one size is never bulk for queueing.
+/// Smaller packets are not full on any link, and carry neither video nor a transfer.
 pub const LEAST_FULL: u32 = 500;
-/// A wait in which a sender on its own clock would have sent more.
-pub const STALLED: Ticks = millis(100);
 /// A new flow is judged at once when it has queued this much, so that a call which starts on a
 /// busy link does not wait for the end of the epoch.
 pub const EARLY_BACKLOG: u32 = 8 << 10;
@@ -31,13 +26,9 @@ pub const QUIC_INITIAL: u32 = 1200;
 
 /// The score that makes a call of a flow of datagrams. Its opening messages earn one or two.
 pub const DATAGRAM_SCORE: u8 = 3;
-/// The same for TCP and QUIC: more epochs than one connection spends on a page's small objects.
+/// The same for TCP and QUIC: more epochs than one connection spends on a page's small objects. No
+/// score is higher, and a flood loses a point an epoch, so a call has that long to follow a link that falls.
 pub const STREAM_SCORE: u8 = 15;
-/// The highest score. A flood loses a point an epoch, so a call has 2 s to follow a link that has
-/// collapsed under it.
-pub const MAX_SCORE: u8 = 20;
-/// What an epoch of bulk costs. A key frame can fill one or two.
-pub const BULK_PENALTY: u8 = 3;
 /// Epochs of silence through which a verdict is remembered: a muted camera, or the gap between
 /// two chunks of a video.
 pub const MEMORY: u32 = 300;
@@ -48,8 +39,9 @@ pub const MEMORY: u32 = 300;
 pub const PROOF: i8 = 10;
 /// Epochs of standing queue that a call is forgiven. WebRTC's overshoots last up to 2.5 s.
 pub const OVERSHOOT: i8 = 30;
-/// Epochs before which no flow's queue counts as long. A call overshoots while it looks for its rate.
-pub const SETTLING: u32 = 40;
+/// A flow insists on its rate if it exceeds what it is served by this fraction. BBR does so too, but
+/// only in one round trip of eight.
+pub const INSISTING: u32 = 4;
 /// A pause is at least this long, which is less than the tick of a call's pacer, and has room for so
 /// many bytes at the flow's rate. TCP leaves room for two packets between its pairs, or three as it grows.
 pub const LEAST_PAUSE: Ticks = millis(4);
@@ -104,13 +96,14 @@ pub const USUAL_MARGIN: u32 = 2;
 pub const FLOOR: Ticks = millis(15);
 /// The delay at which they fall back. It leaves a frame time to cross a round trip of 150 ms.
 pub const CEILING: Ticks = millis(80);
-/// A call has slowed down when its rate has fallen by this fraction, and counts as slowing for so
-/// many epochs after that. Both are a little short of one of WebRTC's steps.
-pub const SLOWER_PART: u32 = 8;
+/// Two rates differ if they do by this fraction. A call that has slowed down that much counts as
+/// slowing for so many epochs. Both are a little short of one of WebRTC's steps.
+pub const RATE_STEP: u32 = 8;
 pub const SLOWING: u8 = 15;
 /// How long such a call's packets may wait before any is dropped. Until about then its sender would
 /// resend them, which adds to its load and freezes the picture, where delay alone does neither.
-pub const CALL_PATIENCE: Ticks = millis(1000);
+/// What is held on ingress may wait twice as long: its sender is not in a hurry, but in the end gives up.
+pub const PATIENCE: Ticks = millis(1000);
 /// The climb is the time that passes over this. WebRTC yields no faster to a steeper one.
 pub const CLIMB_DIVISOR: u32 = 8;
 
@@ -124,6 +117,9 @@ pub const LIVE_AGE: u32 = 2;
 pub const LIVE_PAUSE: u32 = 40;
 /// What a server sends in answer to a first request: ten packets (RFC 6928).
 pub const FIRST_WINDOW: u32 = 15_000;
+/// Each connection moves its host's price by this fraction of the way to what it has brought. On a
+/// slow link, a host's connections queue up until that is known.
+pub const LEARNING: u32 = 2;
 /// The most hosts whose handshakes wait apart from each other.
 pub const CROWDS: usize = 16;
 /// The epochs for which a host that was sent something counts as sharing the link.
@@ -148,31 +144,15 @@ pub const COUNT_LEAD: Ticks = millis(30);
 pub const LEAST_ROOM: u64 = 8;
 /// The percentage of the link that must be in use while packets are held, or promises count for
 /// less. It is under 100 because sizes here lack the link's overhead.
-pub const BUSY_PERCENT: u64 = 90;
-/// Arrivals beyond this percentage are no jitter: they fill the provider's queue.
-pub const OVERFULL_PERCENT: u64 = 104;
+pub const BUSY_PERCENT: u32 = 90;
 /// The steps in which they are discounted, one in each epoch: few enough to end a needless hold
 /// within a second, and enough that the idle round trip at the start of a page hardly counts.
 pub const FULL_DOUBT: u32 = 16;
-/// The queue that the AQM leaves to a young flow that is being held. It is our doing, and a
-/// dropped packet would cross the link twice. It shrinks over so many epochs of the flow's life,
-/// since an abrupt end would drop a crowd's packets all at once.
-pub const HELD_QUEUE: u32 = 48 << 10;
-pub const HELD_AGE: u32 = 150;
-/// What is left to any flow that is being held. With less, a crowd's windows get so small that
-/// losses end in timeouts, and the slow starts after those fill the provider's queue together.
-pub const LEAST_HELD_QUEUE: u32 = 12 << 10;
-/// No such queue may be longer than this, or its sender would take it for lost.
-pub const HELD_DELAY: Ticks = millis(4000);
+/// The queue that the AQM leaves to a young flow that is being held, for each flow that waits. It is our doing, and a dropped
+/// packet would cross the link twice. With less, a crowd's losses end in timeouts. With more, a
+/// page's windows grow until its next responses fill the provider's queue.
+pub const HELD_QUEUE: u32 = 768;
 /// How often a call that waits for credit is looked at while everything else is held.
 pub const CALL_POLL: Ticks = millis(2);
-/// The most that is expected at once on a connection that is used again, whose window has grown.
-pub const NEXT_WINDOW: u32 = 2 * FIRST_WINDOW;
-/// How long the end of a response counts as bringing the next, when none comes: a usual round trip.
-pub const PATIENCE: Ticks = millis(60);
-/// The same once one has come. Responses then end unevenly, with and without another.
-pub const REUSED_PATIENCE: Ticks = millis(200);
-/// After that, what it counts for halves this often.
-pub const HALF_LIFE: Ticks = millis(15);
-/// Responses that end this long after the last belong to another page.
+/// A handshake this long after its host's last may begin a page, whatever the others have brought.
 pub const NEXT_PAGE: Ticks = millis(1000);

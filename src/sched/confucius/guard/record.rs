@@ -1,29 +1,77 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the guard keeps with each flow.
+//! What the guard keeps with each flow, and what it takes the flow for.
+//!
+//! There are two pieces of evidence: whether the flow shows frames (`detect`), and the queue that it
+//! keeps (`habit`). `Record::role` is the only place where they are put together.
+//!
+//! ```text
+//!                    |  datagrams whose queue  |  datagrams whose queue is long,
+//!                    |  is not long            |  TCP and QUIC
+//!   -----------------+-------------------------+--------------------------------
+//!   shows no frames  |  Trial                  |  Ordinary
+//!   shows frames     |  Call                   |  Call, unless its queue is long and its packets small
+//! ```
 
 use super::crowds::CrowdId;
-use super::detect::{Arrivals, Transport};
+use super::detect::{Arrivals, Frames, Transport};
 use super::habit::{Habit, Pauses, Queueing};
 use super::ingress::Expected;
 use super::params::EARLY_BACKLOG;
 use super::seats::SeatId;
-use super::state::{State, Verdict};
+
+/// What the guard takes a flow for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Not protected.
+    Ordinary,
+    /// It may be a call, and gets what calls leave of the reserve.
+    Trial,
+    Call,
+}
+
+/// How much a flow sent in its last epoch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Volume {
+    /// No more than the reserve.
+    Modest,
+    Large,
+    /// More than the link carried.
+    Flood,
+}
 
 #[derive(Default)]
 pub struct Record {
     pub(super) arrivals: Arrivals,
+    pub(super) frames: Frames,
     pub(super) pauses: Pauses,
     pub(super) habit: Habit,
-    pub(super) verdict: Verdict,
     pub(super) expected: Expected,
     /// A flow is protected exactly while it has a seat in the reserve.
     pub(super) seat: Option<SeatId>,
+    /// None until it has been judged.
+    pub(super) volume: Option<Volume>,
 }
 
 impl Record {
-    pub(super) fn state(&self) -> State {
-        self.verdict.state()
+    pub(super) fn role(&self) -> Role {
+        match (self.frames.are_shown, self.may_be_sensitive()) {
+            (true, true) => Role::Call,
+            (false, true) => Role::Trial,
+            // A long queue of small packets is a tunnel's acknowledgements.
+            (true, false) if self.arrivals.has_full() => Role::Call,
+            (_, false) => Role::Ordinary,
+        }
+    }
+
+    /// Takes it for a call or for none, whatever its packets look like.
+    pub(super) fn force(&mut self, is_call: bool) -> Role {
+        self.frames.are_shown = is_call;
+        if is_call {
+            Role::Call
+        } else {
+            Role::Ordinary
+        }
     }
 
     /// Notes the flow's IP protocol.
@@ -35,7 +83,7 @@ impl Record {
 
     /// Whether it is new, and has queued so much that its verdict cannot wait for the epoch's end.
     pub fn is_urgent(&self, backlog: u32) -> bool {
-        backlog > EARLY_BACKLOG && self.state() == State::New
+        backlog > EARLY_BACKLOG && self.volume.is_none()
     }
 
     /// The host in whose line its handshake waits.
@@ -54,13 +102,12 @@ impl Record {
 
     /// Whether it is protected, and not just on trial.
     pub fn is_call(&self) -> bool {
-        self.is_protected() && self.state() == State::Call
+        self.is_protected() && self.frames.are_shown
     }
 
     /// Whether the queue that it keeps can win it anything. TCP and QUIC must show frames first.
     pub(super) fn is_candidate(&self) -> bool {
-        self.is_protected()
-            || (self.arrivals.transport == Transport::Datagrams && self.state() != State::New)
+        self.frames.are_shown || self.arrivals.transport == Transport::Datagrams
     }
 
     /// Whether it may be a call, for all that its queue has shown.
@@ -68,9 +115,11 @@ impl Record {
         self.is_candidate() && self.habit.queueing() != Queueing::Long
     }
 
-    /// Whether it sends full packets, and is no call.
-    pub fn may_be_transfer(&self) -> bool {
-        !self.is_call() && self.arrivals.is_full()
+    /// Whether its bursts are more likely frames than a transfer's slow start.
+    pub(super) fn is_trusted(&self) -> bool {
+        let is_modest = matches!(self.volume, None | Some(Volume::Modest));
+        self.may_be_sensitive()
+            && (is_modest || self.frames.are_shown || self.habit.queueing() == Queueing::Short)
     }
 }
 
@@ -83,13 +132,13 @@ pub enum Reason {
     New,
     /// No: it is TCP or QUIC, and has not shown frames.
     NoFrames,
-    /// No: it sends full packets as fast as it may.
+    /// No: it keeps a long queue or sends more than the reserve, and shows no frames.
     Bulk,
     /// No: it sends faster than the link.
     Flood,
     /// No: too many others are, or it has fallen silent.
     NoSeat,
-    /// Yes: it sends at a modest rate, and may be a call.
+    /// Yes: it has kept no long queue, and may be a call.
     Trial,
     /// Yes: it sends frames.
     Call,

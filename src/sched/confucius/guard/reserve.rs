@@ -62,8 +62,10 @@ pub struct Claim {
     pub queueing: Queueing,
     pub is_stream: bool,
     pub tin: usize,
-    /// Whether its last packet was a full one.
-    pub is_full: bool,
+    /// Whether that is the one for traffic that can wait.
+    pub is_humble: bool,
+    /// Whether the AQM has signalled it lately.
+    pub signalled: bool,
     /// Whether it sent as little as voice or a game does, in small packets.
     pub is_light: bool,
     /// Bytes sent in an epoch, smoothed, and those that arrived in the last.
@@ -96,9 +98,10 @@ pub enum Grant {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
     /// It is this tin's turn. Those of other tins may pass it only if they are more than on trial:
-    /// any UDP at a modest rate begins there, and would undo the tins' shares.
+    /// any UDP at a modest rate begins there, and would undo the tins' shares. Nor may
+    /// what may be a transfer, and has been marked as able to wait.
     Tin(usize),
-    /// Data is being held on ingress. Beside a call, what may be a transfer on trial is held with it.
+    /// Data is being held on ingress.
     Metered,
     /// It is another queue's turn. Only calls pass that, and only within the reserve.
     Early,
@@ -111,18 +114,18 @@ pub struct Reserve {
     calls: Seats,
     streams: Seats,
     light: Seats,
-    full: Seats,
+    /// Those in the tin for traffic that can wait.
+    humble: Seats,
     /// Those that have shown that they keep a short queue.
     proven: Seats,
     tins: [Seats; MAX_TINS],
-    /// Those that keep a long queue, and those of them whose host has several such.
-    transfers: Seats,
-    torrents: Seats,
+    /// Those that keep a long queue, and those that have needed the AQM and look like a torrent's peers.
+    doubtful: Seats,
     /// Those whose host also sends datagrams in bulk, as found in this epoch (if looked for) and in the last.
     beside_bulk: (Option<Seats>, Seats),
     /// Transfers, those that may well be, and those whose host wants more than the whole reserve.
     oversized: Seats,
-    /// Those that have a handover left, and those of them that may still use it in their epoch.
+    /// Those that are more than on trial and have a handover left, and those of them that may still use it in their epoch.
     entitled: Seats,
     solvent: Seats,
     /// Those that hold packets.
@@ -172,9 +175,9 @@ impl Reserve {
         self.part = percent * 256 / 100;
     }
 
-    /// Whether there is a call that fits in the reserve.
-    pub fn has_calls(&self) -> bool {
-        self.calls.0 & !self.oversized.0 != 0
+    /// Whether no flow is protected.
+    pub fn is_empty(&self) -> bool {
+        self.seating.taken.0 == 0
     }
 
     pub fn is_idle(&self) -> bool {
@@ -198,9 +201,9 @@ impl Reserve {
         self.short.has(seat) || self.was_short.has(seat)
     }
 
-    /// Whether it has both in this epoch and in the last, with no handover left.
-    pub fn is_overdrawn(&self, seat: SeatId) -> bool {
-        Seats(self.short.0 & self.was_short.0 & !self.entitled.0).has(seat)
+    /// Whether so many `bytes` in an epoch fit in the reserve, as any do until the link has been full.
+    pub fn has_room_for(&self, bytes: u32) -> bool {
+        self.capacity == 0 || bytes <= (self.capacity >> 8) * self.part
     }
 
     /// The most bytes that a flow can send in an epoch without having sped up.
@@ -220,7 +223,7 @@ impl Reserve {
 
     /// The wait that the AQM leaves to a flow because others squeeze it.
     pub fn patience(&self, seat: SeatId) -> Ticks {
-        match self.is_short(seat) {
+        match self.is_short(seat) && Seats(self.calls.0 | self.proven.0).has(seat) {
             true => self.seen(seat).handover.patience(),
             false => 0,
         }
@@ -256,7 +259,7 @@ impl Reserve {
         for seats in [
             &mut self.seating.taken,
             &mut self.calls,
-            &mut self.transfers,
+            &mut self.doubtful,
             &mut self.oversized,
             &mut self.entitled,
             &mut self.solvent,
@@ -278,7 +281,7 @@ impl Reserve {
     }
 
     fn exceeds_reserve(&self, seats: Seats) -> bool {
-        self.capacity > 0 && self.load(seats, MAX_GRANT) > (self.capacity >> 8) * self.part
+        !self.has_room_for(self.load(seats, MAX_GRANT))
     }
 
     /// Closes a seated flow's epoch.
@@ -289,10 +292,9 @@ impl Reserve {
         self.was_short.set(seat, short);
         self.calls.set(seat, claim.is_call);
         let is_transfer = claim.queueing == Queueing::Long;
-        self.transfers.set(seat, is_transfer && !claim.is_light);
         self.streams.set(seat, claim.is_stream);
         self.light.set(seat, claim.is_light);
-        self.full.set(seat, claim.is_full);
+        self.humble.set(seat, claim.is_humble);
         self.proven.set(seat, claim.queueing == Queueing::Short);
         for (tin, seats) in self.tins.iter_mut().enumerate() {
             seats.set(seat, tin == claim.tin);
@@ -308,10 +310,11 @@ impl Reserve {
         };
         let host = Seats(self.seating.host_of(seat).0 & kind.0);
         let related = self.seating.related(self.seating.hosts(seat)).0;
-        let is_torrent = self.transfers.has(seat) && (related & self.transfers.0).count_ones() > 1;
-        self.torrents.set(seat, is_torrent);
         // A peer that passes for a call keeps a short queue only because it goes first.
         let is_suspect = related & self.beside_bulk.1 .0 != 0;
+        // A call has at most two flows that are not light: the camera, and a shared screen.
+        let is_peer = is_suspect || (related & !self.light.0).count_ones() > 2;
+        (self.doubtful).set(seat, is_transfer || (is_peer && claim.signalled));
         // What a squeezed host sends says nothing of what it wants.
         let is_oversized = is_transfer
             || is_suspect
@@ -334,7 +337,8 @@ impl Reserve {
             // In part, or a torrent that has the link to itself would have a burst for each peer.
             own.credit = (own.credit).max(own.depth / HOST_WEIGHT as i32 * part_of_burst as i32);
         }
-        let (funded, entitled) = (own.credit > 0, !own.handover.is_spent());
+        let is_known = claim.is_call || claim.queueing == Queueing::Short;
+        let (funded, entitled) = (own.credit > 0, is_known && !own.handover.is_spent());
         self.funded.set(seat, funded);
         self.entitled.set(seat, entitled);
         self.solvent.set(seat, entitled);
@@ -423,9 +427,10 @@ impl Reserve {
         let among = self.waiting.0
             & match scope {
                 Scope::Tin(tin) => {
-                    self.tins[tin % MAX_TINS].0 | calls | self.light.0 | self.proven.0
+                    let urgent =
+                        (calls | self.light.0 | self.proven.0) & !(self.humble.0 & self.doubtful.0);
+                    self.tins[tin % MAX_TINS].0 | urgent
                 }
-                Scope::Metered if self.has_calls() => calls | !self.full.0,
                 Scope::Metered => u32::MAX,
                 Scope::Early => calls,
             };
@@ -450,8 +455,8 @@ impl Reserve {
 
     /// The next of these seats that has credit. Light flows come first, or a video's saved credit would
     /// silence them for seconds when the link collapses. Then come the tiers in their order.
-    /// One of a host's several transfers counts only if it `is_alone`, with no other host's flows waiting:
-    /// else the host would have the reserve for some of its flows, and its whole share for the rest.
+    /// What may be a transfer counts only if it `is_alone`, with no other host's flows waiting: its own
+    /// host may well favour the call inside it, but the others owe it no more than cake would give.
     #[inline(always)]
     fn next_funded(
         &mut self,
@@ -464,9 +469,9 @@ impl Reserve {
             self.share_out_if_due(served);
         }
         let mut ready = among & self.funded.0;
-        let transfer = Seats(ready & self.torrents.0).iter().next();
+        let transfer = Seats(ready & self.doubtful.0).iter().next();
         if transfer.is_some_and(|seat| !is_alone(self.seen(seat).flow.into())) {
-            ready &= !self.torrents.0;
+            ready &= !self.doubtful.0;
         }
         let mut first = ready & self.light.0;
         for tier in self.tiers() {

@@ -72,6 +72,8 @@ pub struct Bench {
     pub link_mbit: f64,
     /// Whether all hosts hide behind one address.
     pub is_behind_nat: bool,
+    /// Whether packets have been taken from a device's ingress.
+    pub is_incoming: bool,
     flows: BTreeMap<u32, Flow>,
     /// When the link can take the next packet.
     free_at: u64,
@@ -88,6 +90,7 @@ impl Bench {
             now: MS,
             link_mbit: LINK_MBIT,
             is_behind_nat: false,
+            is_incoming: false,
             flows: BTreeMap::new(),
             free_at: 0,
         }
@@ -123,16 +126,34 @@ impl Bench {
 
     /// Queues one packet of a flow, besides any that its sender makes.
     pub fn single(&mut self, id: u32, size: u32, protocol: u8) {
+        self.single_with(id, size, protocol, &[]);
+    }
+
+    /// The same, of a packet that starts with `header`.
+    pub fn single_with(&mut self, id: u32, size: u32, protocol: u8, header: &'static [u8]) {
         self.flows.entry(id).and_modify(|flow| flow.queued += 1);
         self.offer(Parcel {
             flow: id,
             size,
             ends: ends(id, 0, protocol),
+            header,
+            ..Parcel::default()
+        });
+    }
+
+    /// Queues one packet that stands for so many equal ones of UDP.
+    pub fn aggregate(&mut self, id: u32, segments: u32, size: u32) {
+        self.offer(Parcel {
+            flow: id,
+            size: segments * size,
+            segments,
+            ends: ends(id, 0, UDP),
             ..Parcel::default()
         });
     }
 
     fn offer(&mut self, mut parcel: Parcel) {
+        parcel.is_incoming = self.is_incoming;
         if self.is_behind_nat {
             parcel.behind_nat = Some(parcel.ends);
             parcel.ends.dst = [u32::MAX, 0, 0, 0];

@@ -5,7 +5,7 @@
 use sched::confucius::{Config, Reason};
 
 use crate::bench::Sender::{Clocked, Datagrams, Flood, Mixed, Paced, Window};
-use crate::bench::{Bench, LINK_MBIT};
+use crate::bench::{assert_near, Bench, LINK_MBIT};
 use crate::guard::{assert_served, with_call};
 use crate::ingress::{beside_call, INGRESS, SYN_ACK};
 
@@ -120,17 +120,20 @@ fn an_idle_link_gives_a_host_one_burst_however_many_peers_it_has() {
 }
 
 #[test]
-fn a_call_that_has_needed_the_aqm_keeps_the_reserve_beside_other_hosts() {
-    let mut bench = Bench::new(Config::default());
-    for id in 1..7 {
-        bench.start(id, Window(10)).host = id / 2;
+fn a_call_with_a_transfer_inside_keeps_the_reserve_from_its_own_host_alone() {
+    // Among four hosts it has its share, and its host's downloads have no claim on the reserve.
+    for (hosts, share) in [(1, 0.5), (4, 0.25)] {
+        let mut bench = Bench::new(Config::default());
+        for id in 1..7 {
+            bench.start(id, Window(10)).host = (1 + id % 3) * u32::from(hosts > 1);
+        }
+        bench.run(1000);
+        bench.start(0, Mixed(40));
+        bench.run(6000);
+        bench.run(2000);
+        assert!(bench.record(0).drops > 0);
+        assert_near(bench.share(0), share, 0.05);
     }
-    bench.run(1000);
-    bench.start(0, Paced(12.0));
-    bench.run(6000);
-    bench.run(2000);
-    assert!(bench.record(0).drops > 0);
-    assert!(bench.share(0) > 0.48, "{}", bench.share(0));
 }
 
 #[test]

@@ -105,7 +105,8 @@ fn a_call_that_keeps_a_small_queue_by_itself_is_protected() {
 #[test]
 fn each_kind_of_flow_is_told_why_it_is_or_is_not_protected() {
     for (sender, header, reason) in [
-        (Window(1), &[][..], Reason::Bulk),
+        (Window(2), &[][..], Reason::Bulk),
+        (Window(1), &[], Reason::NoFrames),
         (Flood(2.0), &[], Reason::Trial),
         (Flood(2.0), &QUIC_INITIAL, Reason::NoFrames),
         (Flood(8.0), &[], Reason::Trial),
@@ -208,7 +209,7 @@ fn voice_is_not_kept_behind_a_video_when_the_link_collapses() {
     let mut bench = with_call(Config::default(), 4.0);
     bench.start(1, Flood(0.06)).size = 150;
     bench.run(2000);
-    assert_eq!(bench.stats(1).reason, Reason::Trial);
+    assert_eq!(bench.stats(1).reason, Reason::Call);
     bench.start_all(2..12, Window(10));
     bench.run(200);
     bench.link_mbit = 0.3;
@@ -398,5 +399,59 @@ fn the_tails_of_equal_writes_are_not_frames() {
             bench.run(20);
         }
         assert_eq!(bench.stats(0).reason, reason);
+    }
+}
+
+#[test]
+fn a_stream_of_equal_packets_that_was_taken_for_bulk_wins_its_place_back_on_a_full_link() {
+    let mut bench = Bench::new(Config::default());
+    bench.start_all(1..11, Window(10));
+    bench.start(0, Flood(1.5 * LINK_MBIT));
+    bench.run(3000);
+    assert!(!bench.stats(0).protected);
+    bench.start(0, Flood(LINK_MBIT / 3.0));
+    bench.run(5000);
+    bench.run(5000);
+    assert_served(&bench, 0, PROMPT_MS);
+}
+
+#[test]
+fn a_telephone_takes_a_seat_from_flows_on_trial_and_goes_before_its_hosts_video() {
+    let mut bench = with_call(Config::default(), 16.0);
+    bench.start_all(1..33, Flood(0.2));
+    bench.run(1000);
+    // G.711 has 50 packets a second, all of one size.
+    bench.start(40, Flood(0.08)).size = 200;
+    bench.run(1000);
+    bench.run(5000);
+    assert_eq!(bench.stats(40).reason, Reason::Call);
+    assert_served(&bench, 40, PROMPT_MS);
+}
+
+#[test]
+fn frames_show_in_packets_that_were_merged_and_the_merging_itself_makes_none() {
+    for (step, reason) in [(40, Reason::Call), (0, Reason::Trial)] {
+        let mut bench = Bench::new(Config::default());
+        for frame in 0..60 {
+            bench.aggregate(0, 3 + frame % 5, 1000 + frame % 7 * step);
+            bench.run(33);
+        }
+        assert_eq!(bench.stats(0).reason, reason);
+    }
+}
+
+#[test]
+fn under_a_shaper_a_slow_start_is_signalled_at_once_unless_it_is_alone() {
+    for (rate, call, is_signalled) in [
+        (2_500_000, 0.1, true),
+        (2_500_000, 0.0, false),
+        (0, 0.1, false),
+    ] {
+        let mut config = Config::default();
+        config.line.rate = rate;
+        let mut bench = with_call(config, call);
+        bench.start(1, Window(40));
+        bench.run(30);
+        assert_eq!(bench.record(1).drops > 0, is_signalled);
     }
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 use sched::confucius::Config;
 use sched::flowkey::{TCP, UDP};
 
-use crate::bench::Sender::{Clocked, Datagrams, Flood, Paced, Window};
+use crate::bench::Sender::{Clocked, Flood, Paced, Window};
 use crate::bench::{Bench, MS};
 use crate::guard::assert_served;
 
@@ -21,8 +21,33 @@ const fn packet<const N: usize>(start: &[(usize, u8)]) -> [u8; N] {
 }
 
 pub const SYN_ACK: [u8; 40] = packet(&[(0, 0x45), (9, TCP), (33, 0x12)]);
-pub const QUIC_INITIAL: [u8; 40] = packet(&[(0, 0x45), (9, UDP), (28, 0xc3), (32, 1)]);
+pub const QUIC_INITIAL: [u8; 40] = packet(&[(0, 0x45), (9, UDP), (28, 0xc3), (32, 1), (34, 8)]);
 const SYN_ACK_V6: [u8; 60] = packet(&[(0, 0x60), (6, TCP), (53, 0x52)]);
+/// Of a version that no list has.
+const OTHER_QUIC: [u8; 60] = packet(&[
+    (0, 0x45),
+    (9, UDP),
+    (28, 0xc3),
+    (29, 0xfa),
+    (30, 0xce),
+    (33, 8),
+    (42, 8),
+]);
+/// It begins like QUIC, but its second connection ID would be too long.
+const NOT_QUIC: [u8; 60] = packet(&[(0, 0x45), (9, UDP), (28, 0xc3), (32, 1), (33, 8), (42, 21)]);
+/// A reply with a high ID, one question and eight answers.
+const DNS: [u8; 60] = packet(&[
+    (0, 0x45),
+    (9, UDP),
+    (28, 0xc3),
+    (30, 0x81),
+    (33, 1),
+    (35, 8),
+]);
+/// The first packet of an IPsec tunnel with a high SPI.
+const ESP: [u8; 60] = packet(&[(0, 0x45), (9, UDP), (28, 0xc3), (35, 1)]);
+const ACK: [u8; 40] = packet(&[(0, 0x45), (3, 52), (9, TCP), (32, 0x80), (33, 0x10)]);
+const ONE_BYTE: [u8; 40] = packet(&[(0, 0x45), (3, 53), (9, TCP), (32, 0x80), (33, 0x18)]);
 const SYN: [u8; 40] = packet(&[(0, 0x45), (9, TCP), (33, 0x02)]);
 
 /// What a server's first window of 15 KB takes of the 16 Mbit/s that the call leaves.
@@ -61,7 +86,7 @@ fn starts(change: fn(&mut Config), call: f64, header: &'static [u8], flows: u32)
 
 #[test]
 fn beside_a_call_a_few_connections_begin_at_once_and_the_rest_in_turn() {
-    for header in [&SYN_ACK[..], &SYN_ACK_V6, &QUIC_INITIAL] {
+    for header in [&SYN_ACK[..], &SYN_ACK_V6, &QUIC_INITIAL, &OTHER_QUIC] {
         let starts = starts(INGRESS, 4.0, header, 40);
         assert!(starts[3] < 2 && starts.is_sorted(), "{starts:?}");
         for (before, &start) in (0..).zip(&starts) {
@@ -81,21 +106,6 @@ fn a_crowd_waits_past_its_timeout_only_if_the_link_cannot_carry_it_sooner() {
         let allowed = needed / 2.0..needed.max(1000.0);
         assert!(allowed.contains(&(last as f64)), "{flows}: {last}");
     }
-}
-
-#[test]
-fn the_ends_of_responses_leave_in_turn_until_it_is_clear_that_no_more_follow() {
-    let mut bench = beside_call(INGRESS, 4.0);
-    for size in [1500, 1000] {
-        (1..41).for_each(|id| bench.single(id, size, TCP));
-    }
-    let mut held_after = |ms| {
-        bench.run(ms);
-        bench.link.held().packets
-    };
-    // Beside the call the link could send them all in 50 ms. One packet may be the call's.
-    assert!(held_after(60) > 1);
-    assert!(held_after(120) <= 1);
 }
 
 #[test]
@@ -130,8 +140,11 @@ fn nothing_else_is_held() {
     };
     let egress: fn(&mut Config) = |config| config.line.rate = 2_500_000;
     for (change, call, header) in [
-        (INGRESS, 0.0, &SYN_ACK),
+        (INGRESS, 0.0, &SYN_ACK[..]),
         (INGRESS, 4.0, &SYN),
+        (INGRESS, 4.0, &NOT_QUIC),
+        (INGRESS, 4.0, &DNS),
+        (INGRESS, 4.0, &ESP),
         (unguarded, 4.0, &SYN_ACK),
         (egress, 4.0, &SYN_ACK),
     ] {
@@ -143,7 +156,8 @@ fn nothing_else_is_held() {
 fn beside_a_call_slow_start_gets_half_of_the_room_and_loses_nothing() {
     let sent_in_200_ms = |call| {
         let mut bench = beside_call(INGRESS, call);
-        bench.start_all(1..21, Window(20));
+        // A longer queue would be signalled, which ends a slow start.
+        bench.start_all(1..21, Window(10));
         bench.run(200);
         assert!(bench.record(0).worst_ms < 3.0);
         let drops: u32 = (1..21).map(|id| bench.record(id).drops).sum();
@@ -158,54 +172,28 @@ fn beside_a_call_slow_start_gets_half_of_the_room_and_loses_nothing() {
 }
 
 #[test]
-fn a_transfer_on_trial_is_metered_only_beside_a_call() {
-    let sent_in_200_ms = |neighbour| {
-        let mut bench = beside_call(INGRESS, 0.0);
-        bench.start(0, neighbour);
-        bench.run(2000);
-        bench.start(1, Datagrams(20));
-        bench.run(200);
-        assert!(bench.record(0).worst_ms < 3.0);
-        bench.record(1).bytes
-    };
-    assert!(sent_in_200_ms(Paced(4.0)) < 280_000);
-    assert!(sent_in_200_ms(Flood(4.0)) > 350_000);
+fn a_stream_on_trial_is_not_metered() {
+    for call in [0.0, 2.0] {
+        let mut bench = beside_call(INGRESS, call);
+        bench.start(1, Flood(4.0));
+        bench.run(20_000);
+        open(&mut bench, 2..202, &SYN_ACK);
+        bench.run(1500);
+        assert!(bench.totals().guard.held_handshakes > 0);
+        assert_served(&bench, 1, 3.0);
+    }
 }
 
 #[test]
-fn a_metered_transfer_on_trial_keeps_no_longer_queue_than_a_download() {
-    let mut bench = beside_call(INGRESS, 4.0);
-    bench.start(1, Flood(4.0));
-    bench.run(1000);
-    open(&mut bench, 2..202, &SYN_ACK);
-    bench.run(390);
-    assert!(bench.stats(1).protected);
-    assert!(bench.record(1).drops > 0);
-}
-
-#[test]
-fn with_no_call_beside_it_a_stream_on_trial_is_not_metered() {
-    let mut bench = beside_call(INGRESS, 0.0);
-    bench.start(1, Flood(4.0));
-    bench.run(20_000);
-    open(&mut bench, 2..202, &SYN_ACK);
-    bench.run(1500);
-    assert!(bench.totals().guard.held_handshakes > 0);
-    assert!(bench.record(1).worst_ms < 3.0);
-    assert_eq!(bench.record(1).drops, 0);
-}
-
-#[test]
-fn beside_a_call_long_downloads_keep_a_few_packets_each() {
-    let drops = |window| {
-        let mut bench = beside_call(INGRESS, 4.0);
+fn long_downloads_keep_two_packets_each_and_no_more_beside_a_call() {
+    let drops = |call, window| {
+        let mut bench = beside_call(INGRESS, call);
         bench.start_all(1..17, Window(window));
         bench.run(5000);
         bench.run(1000);
         (1..17).map(|id| bench.record(id).drops).sum::<u32>()
     };
-    // With fewer than four, a loss would end in a timeout.
-    assert!(drops(4) == 0 && drops(32) > 0);
+    assert!(drops(0.0, 2) == 0 && drops(0.0, 4) > 0 && drops(4.0, 4) > 0);
 }
 
 #[test]
@@ -257,4 +245,52 @@ fn small_new_flows_do_not_starve_a_call_while_data_is_held() {
     bench.run_with(1000, |bench| bench.passer_by(passer.next().unwrap(), 250));
     assert_served(&bench, 0, 25.0);
     assert!(bench.record(0).bytes > 490_000);
+}
+
+#[test]
+fn ingress_is_seen_in_the_packets_without_the_word() {
+    for is_incoming in [false, true] {
+        let mut bench = beside_call(|config| config.line.rate = 2_500_000, 0.0);
+        bench.is_incoming = is_incoming;
+        bench.start(0, Paced(4.0));
+        bench.run(1000);
+        open(&mut bench, 1..41, &SYN_ACK);
+        bench.run(10);
+        assert_eq!(bench.totals().guard.held_handshakes > 0, is_incoming);
+    }
+}
+
+#[test]
+fn a_handshake_costs_what_its_hosts_others_have_brought_until_they_pause() {
+    // The longest wait of a handshake once the first of a crowd have been answered, and in a later burst.
+    let waits = |header: &'static [u8], size, packets| {
+        let mut bench = beside_call(INGRESS, 4.0);
+        let mut worst_ms: f64 = 0.0;
+        let mut waiting = Vec::new();
+        for id in 1..401 {
+            open(&mut bench, id..id + 1, &SYN_ACK);
+            waiting.push(id);
+            bench.run(2);
+            for id in std::mem::take(&mut waiting) {
+                if bench.record(id).bytes == 0 {
+                    waiting.push(id);
+                    continue;
+                }
+                worst_ms = worst_ms.max(bench.record(id).worst_ms * f64::from(id > 30));
+                (0..packets).for_each(|_| bench.single_with(id, size, TCP, header));
+            }
+        }
+        bench.run(5000);
+        open(&mut bench, 500..540, &SYN_ACK);
+        bench.run(1000);
+        (worst_ms, bench.record(539).worst_ms)
+    };
+    let (learnt, after_pause) = waits(&ONE_BYTE, 53, 1);
+    assert!(
+        learnt < 3.0 && after_pause > 200.0,
+        "{learnt} {after_pause}"
+    );
+    // An acknowledgement says nothing of the response, and a whole window confirms the guess.
+    assert!(waits(&ACK, 52, 1).0 > 200.0);
+    assert!(waits(&[], 1500, 10).0 > 200.0);
 }

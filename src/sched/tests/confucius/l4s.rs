@@ -126,3 +126,15 @@ fn a_flow_that_ignores_the_marks_is_still_bounded() {
     bench.run(1000);
     assert!(bench.record(0).drops > 0 && bench.record(0).worst_ms < 450.0);
 }
+
+#[test]
+fn a_flow_may_begin_to_ask_for_early_marks_late() {
+    let mut bench = Bench::new(Config::default());
+    let flow = bench.start(0, Window(6));
+    (flow.ect, flow.header) = (true, &ECT_0);
+    bench.run(2000);
+    assert_eq!(bench.record(0).marks, 0);
+    bench.start(0, Window(6)).header = &ECT_1;
+    bench.run(1000);
+    assert!(bench.record(0).marks > 1700);
+}

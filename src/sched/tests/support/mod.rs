@@ -36,6 +36,9 @@ pub struct Parcel {
     pub behind_nat: Option<Endpoints>,
     /// Its value, for CSAQM.
     pub value: u16,
+    /// How many equal packets it stands for, if it is an aggregate.
+    pub segments: u32,
+    pub is_incoming: bool,
     pub ect: bool,
     pub marked: bool,
     pub note: Note,
@@ -55,7 +58,11 @@ impl Packet for Parcel {
     }
 
     fn is_aggregate(&self) -> bool {
-        false
+        self.segments > 1
+    }
+
+    fn is_incoming(&self) -> bool {
+        self.is_incoming
     }
 
     fn note(&self) -> Note {
@@ -82,7 +89,12 @@ impl Packet for Parcel {
     }
 
     fn segments(&self) -> Segments {
-        Segments::single(self.size)
+        let size = self.size / self.segments.max(1);
+        Segments {
+            full: self.segments.saturating_sub(1),
+            full_size: size,
+            ..Segments::single(size)
+        }
     }
 }
 

@@ -18,7 +18,7 @@ pub const RATE: u64 = 2_500_000;
 
 /// What the queues of one device have in common.
 #[derive(Clone, Default)]
-pub struct Words(Rc<[Cell<u64>; 6]>);
+pub struct Words(Rc<[Cell<u64>; 7]>);
 
 impl Common for Words {
     fn get(&self, word: Word) -> u64 {
@@ -30,7 +30,7 @@ impl Common for Words {
     }
 
     fn add(&self, word: Word, amount: u64) -> u64 {
-        self.0[word as usize].set(self.get(word) + amount);
+        self.0[word as usize].set(self.get(word).wrapping_add(amount));
         self.get(word)
     }
 }

@@ -216,6 +216,43 @@ fn calls_on_every_queue_cannot_exceed_the_rate_or_starve_a_download() {
 }
 
 #[test]
+fn on_ingress_the_queues_together_let_no_more_connections_begin_than_one_would() {
+    static SYN_ACK: [u8; 40] = {
+        let mut bytes = [0; 40];
+        (bytes[0], bytes[9], bytes[33]) = (0x45, TCP, 0x12);
+        bytes
+    };
+    let begun = |count: usize| {
+        let queues = &mut four_queues()[..count];
+        let mut config = shared();
+        config.line.ingress = true;
+        queues
+            .iter_mut()
+            .for_each(|queue| queue.configure(config, RATE));
+        play(queues, &[Flow::call(0, 0, 4.0)], 2000);
+        let (start, mut begun) = (queues[0].now, 0);
+        for (step, now) in (start..start + 100 * MS)
+            .step_by(STEP_NS as usize)
+            .enumerate()
+        {
+            if step < 100 {
+                let mut handshake = parcel(1 + step as u32, 60);
+                handshake.header = &SYN_ACK;
+                queues[step % count].offer(0, handshake);
+            }
+            for queue in &mut *queues {
+                begun += std::iter::from_fn(|| queue.next_before(now + 1)).count();
+                queue.now = now + STEP_NS;
+            }
+        }
+        begun
+    };
+    // An idle queue learns of the call only once it has sent a packet.
+    let (one, four) = (begun(1), begun(4));
+    assert!(one < 30 && four <= one + 6, "{one} {four}");
+}
+
+#[test]
 fn each_busy_queue_knows_how_many_are() {
     let queues = &mut four_queues();
     for busy in [3, 1, 2] {

@@ -2,9 +2,9 @@
 //! What is done to packets: the AQM's drops and marks, and `wash`.
 
 use crate::rig::bench::{Bench, Pace};
-use crate::rig::ms;
 use crate::rig::ns::Ns;
 use crate::rig::stats::Stats;
+use crate::rig::{eventually, frame, ms};
 use crate::{assert_timed, tests};
 
 tests! {
@@ -12,8 +12,10 @@ tests! {
     other_packets_are_dropped: EVERYWHERE,
     an_unresponsive_flow_hurts_only_itself: QUICK | PLAIN,
     wash_clears_dscp_and_keeps_ecn: EVERYWHERE,
+    headers_are_read_and_marked_beneath_pppoe: EVERYWHERE,
 }
 
+const ECT1: u8 = 1;
 const ECT0: u8 = 2;
 const CE: u8 = 3;
 const FAMILIES: [(&str, &str); 2] = [("10.1.0.2", "10.2.0.2"), ("2001:db8::1", "2001:db8::2")];
@@ -91,5 +93,25 @@ fn wash_clears_dscp_and_keeps_ecn() {
             let arrived: Vec<_> = flow.arrivals.iter().map(|packet| packet.tos).collect();
             assert_eq!(arrived, [flow.tos & kept], "{option}, from {}", flow.src);
         }
+    }
+}
+
+fn headers_are_read_and_marked_beneath_pppoe() {
+    const SIZE: usize = 1000;
+    let [v4, v6] = FAMILIES;
+    // PPP's numbers for IPv4 and IPv6, and for its own control messages.
+    for ((src, dst), protocol, is_ip) in [(v4, 0x21, true), (v6, 0x57, true), (v4, 0xc021, false)] {
+        let ns = Ns::with_confucius("bandwidth 1mbit");
+        let end = |address: &str| (address.parse::<std::net::IpAddr>().unwrap(), 9).into();
+        let mut frame = frame::build(end(src), end(dst), ECT1, SIZE, &[]);
+        // The EtherType, the version and code, the session, the length and the protocol.
+        let session: [u16; 5] = [0x8864, 0x1100, 1, SIZE as u16 + 2, protocol];
+        frame.splice(12..14, session.into_iter().flat_map(u16::to_be_bytes));
+        let bench = Bench::new(&ns);
+        (0..10).for_each(|_| bench.send_frame(&frame));
+        eventually("the queue drained", || ns.stats().get("qlen") == 0);
+        let stats = ns.stats();
+        stats.assert_drained(10);
+        assert_eq!(stats.get("l4s_marks") > 0, is_ip, "{protocol:#x}");
     }
 }
