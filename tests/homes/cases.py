@@ -1,13 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Homes in which the guard takes something for a call that is none. Each gives figures of which less is better."""
+"""Homes in which the guard has done harm, or no good. Each gives figures of which less is better."""
 
 import asyncio
 import hashlib
 import random
 import subprocess
 import tempfile
-from contextlib import ExitStack
-from socket import SOCK_DGRAM, SOCK_STREAM, if_nameindex, socket
+from contextlib import ExitStack, suppress
+from itertools import pairwise
+from socket import IPPROTO_TCP, SOCK_DGRAM, SOCK_STREAM, TCP_CONGESTION, if_nameindex, socket
 
 from network import Host, inside, run
 from traffic import Server, percentiles, stream, ticks, udp_flow, video
@@ -145,3 +146,41 @@ async def connections_in_call(line):
     """Beside a call at a fifth of the link, only the busy host waits."""
     other, _ = await crowded(line, 30, lambda: video(0.2 * line.mbit))
     return other
+
+
+async def page(line):
+    """A host that receives a call of 4 Mbit/s fetches 40 objects of 50 KB at once."""
+    server = Server(SERVER.socket(SOCK_STREAM))
+    call = asyncio.create_task(stream("call", await other_hosts_flow(line), 30, 7, lambda: video(4)))
+    await asyncio.sleep(2)
+    await asyncio.gather(*(server.request(OTHER.socket(SOCK_STREAM), 50_000) for _ in range(40)))
+    return await call
+
+
+async def crowd(line):
+    """One host has 300 transfers, and another has one. None should fall silent for over 10 s."""
+    seconds, listener, loop = 40, SERVER.socket(SOCK_STREAM), asyncio.get_running_loop()
+    listener.listen(4096)
+
+    async def longest_silence(host):
+        with host.socket(SOCK_STREAM) as near:
+            async with opening:
+                await loop.sock_connect(near, listener.getsockname())
+                far = (await loop.sock_accept(listener))[0]
+            await begin.wait()
+            source, sink = (far, near) if line.ingress else (near, far)
+            source.setsockopt(IPPROTO_TCP, TCP_CONGESTION, b"cubic")
+            sending = asyncio.create_task(loop.sock_sendall(source, bytes(size_of(line, seconds))))
+            times = [loop.time()]
+            with far, suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    while await loop.sock_recv(sink, 1 << 16):
+                        times.append(loop.time())
+            sending.cancel()
+            return max(later - earlier for earlier, later in pairwise([*times, loop.time()]))
+
+    opening, begin = asyncio.Lock(), asyncio.Event()
+    # The connections open one by one, in 40 ms each.
+    loop.call_later(15, begin.set)
+    silences = await asyncio.gather(*map(longest_silence, [BUSY] * 300 + [OTHER]))
+    return {"silent flows": sum(silence > 10 for silence in silences)}

@@ -25,6 +25,8 @@ class Line:
     ingress: bool
     nat: bool
     options: str
+    # SQM's own script shapes, with whichever module serves as cake.
+    sqm: bool = False
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,8 @@ def shape(line, qdisc):
         return run("router", "tc", f"qdisc add dev wan root {qdisc}")
     fifo = f"tbf rate {line.mbit / SHAPED}mbit burst 3100 latency 300ms"
     run("far", "tc", f"qdisc add dev eth parent 1: {fifo}")
+    if line.sqm:
+        return start_sqm(line)
     run("router", "ip", "link add ifb up type ifb")
     run(
         "router",
@@ -120,3 +124,11 @@ def shape(line, qdisc):
         "qdisc add dev wan ingress",
         "filter add dev wan ingress matchall action mirred egress redirect dev ifb",
     )
+
+
+def start_sqm(line):
+    """The caller has set SQM's directories in the environment."""
+    rate = str(int(line.mbit * 1000))
+    settings = {"IFACE": "wan", "UPLINK": rate, "DOWNLINK": rate, "SCRIPT": "piece_of_cake.qos", "LINKLAYER": "none"}
+    command = ["ip", "netns", "exec", "router", "sh", os.environ["SQM_LIB_DIR"] + "/start-sqm"]
+    subprocess.run(command, env=os.environ | settings, check=True)

@@ -53,6 +53,8 @@ pub struct Layout {
     pub after: bool,
     /// The qdisc sits on an IFB that takes what the router receives.
     pub ingress: bool,
+    /// How many queues that IFB has.
+    pub queues: u8,
     pub nat: bool,
     /// Everything travels in a tunnel between the router and the far side.
     pub wireguard: bool,
@@ -68,6 +70,7 @@ impl Default for Layout {
             before: false,
             after: false,
             ingress: false,
+            queues: 1,
             nat: false,
             wireguard: false,
             gro: false,
@@ -178,7 +181,11 @@ impl Path {
             }
         };
         if layout.ingress && index == self.router_index() {
-            writeln!(script, "link add ifb mtu {} up type ifb", layout.mtu)?;
+            let Layout { mtu, queues, .. } = layout;
+            writeln!(
+                script,
+                "link add ifb mtu {mtu} numtxqueues {queues} up type ifb"
+            )?;
         }
         Ok(script)
     }

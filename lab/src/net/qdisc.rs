@@ -35,7 +35,7 @@ pub fn kind(qdisc: &str) -> &str {
 
 impl Bottleneck {
     fn speaks_cake(&self) -> bool {
-        matches!(kind(&self.qdisc), "cake" | "confucius")
+        matches!(kind(&self.qdisc), "cake" | "confucius" | "confucius_mq")
     }
 
     fn shapes_itself(&self) -> bool {

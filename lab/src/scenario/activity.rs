@@ -233,3 +233,12 @@ impl Activity {
         Ok(())
     }
 }
+
+/// Whether a metric's key has the form of an activity's figure.
+pub fn is_key(key: &str) -> bool {
+    use Figure::{Answer, Frozen, Goodput, Late, Load};
+    let figures = [Frozen, Late(Duration::ZERO), Load, Goodput, Answer].map(Figure::key);
+    (key.strip_prefix("activity_")
+        .and_then(|rest| rest.split_once('_')))
+    .is_some_and(|(number, figure)| number.parse::<usize>().is_ok() && figures.contains(&figure))
+}

@@ -132,8 +132,8 @@ pub fn has_label(case: &Case, label: &str, value: &str) -> bool {
 fn check_metric(key: &str) -> Result<()> {
     let known = Vec::from_iter(metric::ALL.iter().map(|metric| metric.key));
     ensure!(
-        known.contains(&key),
-        "no metric is named {key}; there are {}",
+        known.contains(&key) || activity::is_key(key),
+        "no metric is named {key}; there are {}, and an activity's, such as activity_2_frozen_ms",
         known.join(", ")
     );
     Ok(())

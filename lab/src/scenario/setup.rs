@@ -113,6 +113,7 @@ pub struct Link {
     pub provider: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
     pub provider_from: Time,
+    pub queues: u8,
     pub nat: bool,
     pub wireguard: bool,
     pub gro: bool,
@@ -140,6 +141,7 @@ impl Default for Link {
             uplink: Rate::Unlimited,
             provider: None,
             provider_from: Time::ms(0),
+            queues: 1,
             nat: false,
             wireguard: false,
             gro: false,
@@ -158,6 +160,7 @@ impl Link {
             before: self.before != Rate::Unlimited,
             after: self.after != Rate::Unlimited,
             ingress: self.ingress,
+            queues: self.queues,
             nat: self.nat,
             wireguard: self.wireguard,
             gro: self.gro,
@@ -474,6 +477,10 @@ impl Setup {
         ensure!(
             !self.responsiveness || !self.download.is_empty(),
             "responsiveness needs a download"
+        );
+        ensure!(
+            link.queues == 1 || (link.ingress && (2..=16).contains(&link.queues)),
+            "link.queues must be 1, or up to 16 with link.ingress"
         );
         ensure!(
             self.scalable.is_none() || !(link.wireguard || link.gro),

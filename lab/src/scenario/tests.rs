@@ -83,6 +83,8 @@ fn mistakes_are_named() {
         ("[bulk]\nsender = 'flood'", "bulk.rate"),
         ("against_limit = true\n[burst]", "needs a call"),
         ("repeats = 0\n[call]", "repeats"),
+        ("[call]\n[link]\nqueues = 4", "link.queues"),
+        ("show = ['activity_1_stall']\n[call]", "no metric is named"),
         ("[call]\n[[case]]", "needs a name"),
         ("[call]\n[[check]]\nmetric = 'stall'", "stall_ms"),
         ("[call]\n[[check]]\nmetric = 'jain'", "at_most"),

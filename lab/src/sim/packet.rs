@@ -65,6 +65,8 @@ pub struct Packet {
     encrypted: bool,
     /// The end of it that the router's own address hides from a qdisc, under NAT.
     pub masked: Option<End>,
+    /// Whether it reaches the qdisc under test on an IFB.
+    pub is_incoming: bool,
     /// Its IP length.
     length: u32,
     tos: u8,
@@ -92,6 +94,7 @@ impl Packet {
             route,
             encrypted: false,
             masked: None,
+            is_incoming: false,
             length,
             tos,
             note: Note::default(),
@@ -196,6 +199,10 @@ impl packet::Packet for Packet {
 
     fn is_aggregate(&self) -> bool {
         false
+    }
+
+    fn is_incoming(&self) -> bool {
+        self.is_incoming
     }
 
     fn note(&self) -> Note {

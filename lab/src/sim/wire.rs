@@ -142,6 +142,7 @@ impl Wire {
             packet.forget_inner_flow();
         }
         // An IFB comes before the translation, and an uplink's qdisc after it.
+        packet.is_incoming = self.layout.ingress && packet.to == End::Sink;
         packet.masked = match end == self.home_end() {
             true => self.layout.nat.then_some(End::Source),
             false => (self.layout.nat && self.layout.ingress).then_some(End::Sink),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use sched::acks::AckFilter;
-use sched::confucius::{Config, Diffserv, FlowMode};
+use sched::confucius::{Config, Diffserv, FlowMode, Verdicts};
 use sched::shaper::Framing;
 
 use crate::scenario::units::Time;
@@ -156,6 +156,15 @@ impl Options {
             ("confucius", "interval") => config.interval_us = micros(value, 1000..=10_000_000)?,
             ("confucius", "ce_threshold") => config.ce_threshold_us = micros(value, 1..=1_000_000)?,
             ("confucius", "reserve") => config.reserve = number(value, 0..=90)?,
+            // The module has no such option.
+            ("confucius", "verdicts") => {
+                config.verdicts = match value {
+                    "all" => Verdicts::All,
+                    "none" => Verdicts::None,
+                    "random" => Verdicts::Random,
+                    _ => bail!("write all, none or random"),
+                }
+            }
             ("confucius", "buckets") => {
                 config.buckets = number(value, 8..=32_768u32)?.next_multiple_of(8);
             }
