@@ -686,6 +686,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         let facts = Facts {
             id,
             tin: flow.share.tin(),
+            forced: self.config.verdicts.forced(id, epoch / EPOCHS_PER_SECOND),
             is_humble: flow.share.tin() == 0 && self.config.diffserv.has_bulk_tin(),
             epochs,
             age: epoch.wrapping_sub(flow.activity.born),

@@ -42,6 +42,8 @@ pub struct Conduct {
     pub is_pressing: bool,
     /// Whether its sender has shown frames, or has paused.
     pub is_framed: bool,
+    /// Whether it has shown frames for long enough to be a call.
+    pub is_call: bool,
     /// Whether any of its packets were full ones.
     pub has_full: bool,
     /// The epochs since it was last judged, and since it began.
@@ -102,16 +104,21 @@ impl Habit {
             _ if was_contested && is_proven && conduct.has_full => self.trust,
             _ if was_contested && conduct.is_pressing => self.trust - 1,
             _ if was_contested => {
-                let gains = !conduct.stood && (conduct.is_framed || (is_long && is_calm));
+                let gains =
+                    !conduct.stood && (conduct.is_framed || (is_long && !conduct.signalled));
                 self.trust + i8::from(gains && self.trust < PROOF - 1)
             }
             true if is_calm => self.trust + 1,
             _ => self.trust - i8::from(conduct.signalled),
         };
-        // A call overshoots while it looks for its rate.
+        // A call overshoots while it looks for its rate. One framed epoch does not make a transfer a call.
         let is_excused =
             conduct.is_framed && (conduct.age <= (PROOF + OVERSHOOT) as u32 || !conduct.signalled);
-        let least = if is_excused { 0 } else { Self::LONG.trust };
+        let least = if is_excused && (conduct.is_call || !is_long) {
+            0
+        } else {
+            Self::LONG.trust
+        };
         self.trust = trust.clamp(least, PROOF + OVERSHOOT);
         if is_long != (self.trust < 0) {
             self.streak = 0;

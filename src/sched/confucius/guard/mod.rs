@@ -28,7 +28,7 @@ pub use reserve::{Grant, Scope};
 
 use super::aqm::Allowance;
 use super::clock::EPOCHS_PER_SECOND;
-use super::config::{Config, Verdicts};
+use super::config::Config;
 use super::key::FlowId;
 use crate::sched::arith::{count, div64, saturate};
 use crate::sched::flowkey::Hasher;
@@ -62,6 +62,8 @@ pub struct Facts {
     /// Whether the AQM has signalled it lately, and whether in the last second.
     pub signalled: bool,
     pub is_pressing: bool,
+    /// Whether a test wants it taken for a call, or for none.
+    pub forced: Option<bool>,
 }
 
 /// The guard's events. They wrap.
@@ -84,7 +86,6 @@ pub struct GuardCounters {
 #[derive(Default)]
 pub struct Guard {
     is_on: bool,
-    verdicts: Verdicts,
     /// The shaper's bytes per second.
     rate: u64,
     /// The link's byte count: all that it has sent, on any queue, or could have while we held packets back.
@@ -112,7 +113,6 @@ pub struct Guard {
 impl Guard {
     pub fn configure(&mut self, config: &Config) {
         (self.is_on, self.rate) = (config.guard, config.line.rate);
-        self.verdicts = config.verdicts;
         self.reserve.set_percent(config.reserve);
         self.follow_calls();
     }
@@ -252,7 +252,7 @@ impl Guard {
             return None;
         }
         self.assess(record, facts);
-        let role = match self.verdicts.forced(facts.id, epoch / EPOCHS_PER_SECOND) {
+        let role = match facts.forced {
             Some(is_call) => record.force(is_call),
             None => record.role(),
         };
@@ -269,15 +269,19 @@ impl Guard {
             arrived: arrivals.bytes,
         };
         // Metering is for neither a trickle nor a transfer, whatever the verdict on them.
-        let is_live = arrivals.is_lively()
-            && (claim.is_call || arrivals.has_full())
-            && (facts.epochs == 1 && facts.age >= LIVE_AGE)
-            && (record.habit.has_lead() || !facts.signalled);
+        let is_steady = arrivals.is_lively() && facts.epochs == 1 && facts.age >= LIVE_AGE;
+        let is_live = match arrivals.shows_frames() {
+            true => is_steady || !claim.is_light,
+            false => is_steady && (claim.is_call || arrivals.has_full()),
+        } && (record.habit.has_lead() || !facts.signalled);
         record.arrivals.begin_epoch();
         let hosts = || hosts().map(|hash| hash as u16);
         if !self.is_on || role == Role::Ordinary {
             if self.unseat(record) {
                 count(&mut self.counters.protections_lost);
+                // Or it would be metered for the sake of its own former rate.
+                self.call_bytes -= claim.arrived.min(self.call_bytes.saturating_sub(1));
+                self.follow_calls();
             }
             if claim.queueing == Queueing::Long {
                 self.reserve.note_bulk(hosts);
@@ -340,6 +344,7 @@ impl Guard {
                 signalled: facts.signalled,
                 is_pressing: facts.is_pressing && seat.is_none_or(|seat| reserve.is_short(seat)),
                 is_framed: has_paused || (record.arrivals.shows_frames() && !floods),
+                is_call: record.frames.are_shown,
                 has_full: record.arrivals.has_full(),
                 epochs: facts.epochs,
                 age: facts.age,
@@ -507,7 +512,9 @@ impl Guard {
         let (size, has_ended) = (packet.size(), record.arrivals.has_ended());
         let sender = match has_ended {
             true => Sender::Done,
-            false if !was_signalled => Sender::SlowStart,
+            false if !was_signalled && record.habit.queueing() != Queueing::Long => {
+                Sender::SlowStart
+            }
             false if is_young => Sender::Repairing,
             false => Sender::Steady,
         };

@@ -118,8 +118,7 @@ impl Record {
     /// Whether its bursts are more likely frames than a transfer's slow start.
     pub(super) fn is_trusted(&self) -> bool {
         let is_modest = matches!(self.volume, None | Some(Volume::Modest));
-        self.may_be_sensitive()
-            && (is_modest || self.frames.are_shown || self.habit.queueing() == Queueing::Short)
+        self.may_be_sensitive() && (is_modest || self.frames.are_shown || self.habit.has_lead())
     }
 }
 

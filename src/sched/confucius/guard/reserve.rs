@@ -36,7 +36,8 @@ pub struct Seat {
 struct Row([Seat; SEATS]);
 
 impl Default for Row {
-    /// A constant is copied straight to where it is wanted; anything else goes by way of the stack.
+    /// A constant is copied straight to where it is wanted; anything else goes by way of the stack. So
+    /// does this, under some layouts of `Reserve`: the test `stack_frames` tells.
     #[inline(always)]
     fn default() -> Self {
         const { Self([Seat::EMPTY; SEATS]) }
@@ -150,6 +151,8 @@ pub struct Reserve {
     part: u32,
     /// The bytes that the link can send in an epoch, or 0 until it has been seen full.
     capacity: u32,
+    /// The reserve's part of them.
+    room: u32,
 }
 
 impl Reserve {
@@ -203,7 +206,7 @@ impl Reserve {
 
     /// Whether so many `bytes` in an epoch fit in the reserve, as any do until the link has been full.
     pub fn has_room_for(&self, bytes: u32) -> bool {
-        self.capacity == 0 || bytes <= (self.capacity >> 8) * self.part
+        self.capacity == 0 || bytes <= self.room
     }
 
     /// The most bytes that a flow can send in an epoch without having sped up.
@@ -361,6 +364,7 @@ impl Reserve {
             true => self.capacity.max(link.bytes),
             false => link.bytes,
         };
+        self.room = (self.capacity >> 8) * self.part;
     }
 
     /// Adds what the link has sent, up to its byte count `served`, to the pool, and shares that out.

@@ -7,7 +7,7 @@ use std::ops::Range;
 use sched::confucius::Config;
 use sched::flowkey::{TCP, UDP};
 
-use crate::bench::Sender::{Clocked, Flood, Paced, Window};
+use crate::bench::Sender::{Clocked, Datagrams, Flood, Paced, Window};
 use crate::bench::{Bench, MS};
 use crate::guard::assert_served;
 
@@ -293,4 +293,17 @@ fn a_handshake_costs_what_its_hosts_others_have_brought_until_they_pause() {
     // An acknowledgement says nothing of the response, and a whole window confirms the guess.
     assert!(waits(&ACK, 52, 1).0 > 200.0);
     assert!(waits(&[], 1500, 10).0 > 200.0);
+}
+
+#[test]
+fn a_small_window_that_never_needs_the_aqm_is_not_held_as_a_slow_start() {
+    let mut bench = beside_call(INGRESS, 0.1);
+    bench.start(1, Datagrams(4));
+    bench.run(2000);
+    assert!(!bench.stats(1).protected);
+    assert!(
+        bench.record(1).bytes > 4_900_000,
+        "{}",
+        bench.record(1).bytes
+    );
 }
