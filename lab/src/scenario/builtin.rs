@@ -13,7 +13,6 @@ pub const BUILT_IN: &[(&str, &str)] = scenarios! {
     "pages" "pages-str0m" "traces" "heavy" "other-calls"
     "joining" "waking" "real-calls" "pings" "limit" "loads-alone" "udp-bulk" "mimics"
     "sqm" "queues" "game-stream" "low-priority" "misjudged"
-    "sqm" "queues" "game-stream" "low-priority" "misjudged"
     "posers" "ablation"
     "shaper" "hosts" "offloads" "changes"
     "rrul" "l4s"
