@@ -574,7 +574,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         now: Time,
         drop: &mut impl FnMut(P, DropReason),
     ) -> Option<P> {
-        let (flows, least) = (self.flows.books.flows() as u32, self.least_delay(id)?);
+        let (flows, least) = (self.flows.books.flows(), self.least_delay(id)?);
         for drops in 0..=MAX_DROPS {
             let flow = self.flows.all.get_mut(id)?;
             if now.since(packet.note().arrival) >= self.aqm.target {
