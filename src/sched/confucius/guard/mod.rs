@@ -312,6 +312,10 @@ impl Guard {
         };
         self.reserve
             .renew(seat, &claim, epoch, self.load.had_room());
+        // On a fast link a torrent's peers fit in the reserve, and so would never meet a queue.
+        if !claim.is_call && !claim.is_light && self.reserve.is_in_crowd(seat) {
+            record.habit = Habit::LONG;
+        }
         if is_live && is_incoming() {
             self.live_for = (self.live_for).max(if claim.is_call { LIVE_PAUSE } else { ABSENT });
             self.counting = self.counting.saturating_add(claim.arrived);

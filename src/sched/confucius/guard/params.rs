@@ -56,6 +56,8 @@ pub const LENIENCE: u32 = 3;
 
 /// The most flows that are protected at once. One bit of a `u32` stands for each.
 pub const SEATS: usize = 32;
+/// The most flows that an app uses for a call or a stream.
+pub const APP_FLOWS: u32 = 3;
 /// Epochs of silence after which a flow gives up its seat, and no longer counts as a live call.
 pub const ABSENT: u32 = 10;
 /// The credit that a flow can save, besides a frame at its own rate. Real calls send up to 34 KB

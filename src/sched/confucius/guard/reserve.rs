@@ -183,6 +183,12 @@ impl Reserve {
         self.seating.taken.0 == 0
     }
 
+    /// Whether a seat's host has more flows that are not light than an app would.
+    pub fn is_in_crowd(&self, seat: SeatId) -> bool {
+        let related = self.seating.related(self.seating.hosts(seat));
+        (related.0 & !self.light.0).count_ones() > APP_FLOWS
+    }
+
     pub fn is_idle(&self) -> bool {
         self.waiting.0 == 0
     }
@@ -315,8 +321,7 @@ impl Reserve {
         let related = self.seating.related(self.seating.hosts(seat)).0;
         // A peer that passes for a call keeps a short queue only because it goes first.
         let is_suspect = related & self.beside_bulk.1 .0 != 0;
-        // A call has at most two flows that are not light: the camera, and a shared screen.
-        let is_peer = is_suspect || (related & !self.light.0).count_ones() > 2;
+        let is_peer = is_suspect || self.is_in_crowd(seat);
         (self.doubtful).set(seat, is_transfer || (is_peer && claim.signalled));
         // What a squeezed host sends says nothing of what it wants.
         let is_oversized = is_transfer

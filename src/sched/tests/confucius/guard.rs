@@ -417,15 +417,18 @@ fn a_stream_of_equal_packets_that_was_taken_for_bulk_wins_its_place_back_on_a_fu
 
 #[test]
 fn a_telephone_takes_a_seat_from_flows_on_trial_and_goes_before_its_hosts_video() {
-    let mut bench = with_call(Config::default(), 16.0);
-    bench.start_all(1..33, Flood(0.2));
-    bench.run(1000);
-    // G.711 has 50 packets a second, all of one size.
-    bench.start(40, Flood(0.08)).size = 200;
-    bench.run(1000);
-    bench.run(5000);
-    assert_eq!(bench.stats(40).reason, Reason::Call);
-    assert_served(&bench, 40, PROMPT_MS);
+    // Other hosts' flows keep their seats, and share the credit with it.
+    for (others, within_ms) in [(0, PROMPT_MS), (1, 20.0)] {
+        let mut bench = with_call(Config::default(), 16.0);
+        (1..33).for_each(|id| bench.start(id, Flood(0.2)).host = id * others);
+        bench.run(1000);
+        // G.711 has 50 packets a second, all of one size.
+        bench.start(40, Flood(0.08)).size = 200;
+        bench.run(1000);
+        bench.run(5000);
+        assert_eq!(bench.stats(40).reason, Reason::Call);
+        assert_served(&bench, 40, within_ms);
+    }
 }
 
 #[test]
@@ -454,4 +457,15 @@ fn under_a_shaper_a_slow_start_is_signalled_at_once_unless_it_is_alone() {
         bench.run(30);
         assert_eq!(bench.record(1).drops > 0, is_signalled);
     }
+}
+
+#[test]
+fn a_hosts_crowd_of_flows_on_trial_leaves_other_hosts_their_share() {
+    let mut bench = Bench::new(Config::default());
+    // Together they fit in the reserve, and are nearly twice their host's share.
+    bench.start_all(1..10, Flood(1.0));
+    (11..14).for_each(|id| bench.start(id, Window(10)).host = id);
+    bench.run(2000);
+    bench.run(5000);
+    assert!(bench.share(11) > 0.22, "{}", bench.share(11));
 }
