@@ -524,8 +524,18 @@ impl<P: Packet, M: Memory> Link<P, M> {
             }
         }
         if self.guard.is_metering() {
-            let past = (flow.codel.was_signalled(), flow.activity.is_young());
-            if (self.guard).meter(&mut flow.guard, &packet, past, &self.hasher) {
+            let past = (
+                flow.codel.was_signalled(),
+                flow.activity.is_young(),
+                flow.activity.carried(),
+            );
+            if (self.guard).meter(
+                &mut flow.guard,
+                (&packet, flow.held.packets == 0),
+                past,
+                now,
+                &self.hasher,
+            ) {
                 self.shaper.make_up();
             }
         }

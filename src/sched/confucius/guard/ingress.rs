@@ -4,8 +4,8 @@
 //!
 //! There the queue that hurts a call is the provider's, and forty connections put 600 KB into it
 //! before we see a byte of them. But what we let through decides what is sent next: a handshake
-//! brings what its host's others have brought, and in slow start each packet's acknowledgement brings
-//! two more. So each counts as a promise of the link's time, and waits here while too much is
+//! brings what its host's others have brought, in slow start each packet's acknowledgement brings
+//! two more, and the end of a response may bring the next. So each counts as a promise of the link's time, and waits here while too much is
 //! promised. But each host may always open connections at its own share of the link.
 
 use super::crowds::{CrowdId, Crowds};
@@ -23,6 +23,9 @@ const FRACTION: u32 = 16;
 pub enum Sender {
     /// Nothing: its response has arrived whole.
     Done,
+    /// Perhaps send another response: this is the last packet, of a connection that has carried so
+    /// many bytes.
+    Asked(u32),
     /// Send about as much again.
     Steady,
     /// Send as much again, and perhaps what it has lost in its slow start.
@@ -40,6 +43,8 @@ enum Opening {
     /// It has brought no data yet.
     Asked,
     Answering,
+    /// Its response has been passed on whole, so that more data would be another.
+    Answered,
 }
 
 /// What a flow's sender is expected to answer the packets that were let through with.
@@ -77,6 +82,10 @@ pub struct Ingress {
     /// What of that the device's other queues have yet to be told, and how many queues are busy.
     untold: i32,
     pub queues: u32,
+    /// When the first response was passed on whole that no other has followed, and the last.
+    unfollowed: Option<(Time, Time)>,
+    /// Whether any response of this page has followed another.
+    is_reused: bool,
     crowds: Crowds,
     /// The bytes that have arrived in this epoch, and whether any packet has had to wait.
     arrived: u32,
@@ -129,6 +138,12 @@ impl Ingress {
     ) {
         let (size, is_first) = (packet.size(), expected.opening == Opening::Asked);
         self.arrived = self.arrived.saturating_add(size);
+        if expected.opening == Opening::Answered {
+            if size <= LARGEST_ACK {
+                return;
+            }
+            (expected.opening, self.unfollowed, self.is_reused) = (Opening::Over, None, true);
+        }
         let has_data = || size > LARGEST_ACK || Header::of(packet) == Header::Data;
         if expected.opening != Opening::Over && (!is_first || has_data()) {
             self.crowds.learn(expected.crowd(), size, is_first);
@@ -178,9 +193,18 @@ impl Ingress {
     }
 
     /// Notes a packet of data that is let through.
-    pub fn sent(&mut self, size: u32, expected: &mut Expected, sender: Sender) {
+    pub fn sent(&mut self, now: Time, size: u32, expected: &mut Expected, sender: Sender) {
         let (bytes, possible) = match sender {
             Sender::Done => (0, 0),
+            Sender::Asked(carried) => {
+                // A host whose connections bring little is not loading a page.
+                let price = self.crowds.price(expected.crowd(), now);
+                expected.opening = Opening::Answered;
+                (
+                    self.next_response(now, carried) * price / FIRST_WINDOW,
+                    u16::MAX,
+                )
+            }
             // Less than its size, or long downloads alone would keep the link promised.
             Sender::Steady => (size / 100 * BUSY_PERCENT, 0),
             Sender::Repairing => (size, size as u16),
@@ -189,6 +213,28 @@ impl Ingress {
         expected.promised = expected.promised.saturating_add(bytes);
         expected.possible = expected.possible.saturating_add(possible);
         self.promise(bytes);
+    }
+
+    /// The bytes that may come at once if a connection is used again. Browsers either go on asking
+    /// or have finished, so the longer no response has followed another, the less is promised.
+    fn next_response(&mut self, now: Time, carried: u32) -> u32 {
+        let first = match self.unfollowed {
+            Some((first, last)) if now.since(last) < NEXT_PAGE => first,
+            Some(_) => {
+                self.is_reused = false;
+                now
+            }
+            None => now,
+        };
+        self.unfollowed = Some((first, now));
+        let patience = if self.is_reused {
+            REUSED_WAIT
+        } else {
+            REUSE_WAIT
+        };
+        let halvings = now.since(first).saturating_sub(patience) / HALF_LIFE;
+        let bytes = carried.clamp(FIRST_WINDOW, 2 * FIRST_WINDOW);
+        bytes.checked_shr(halvings).unwrap_or(0)
     }
 
     /// Lets the first of a host's `held` handshakes go, which has `waited`, or says how much longer it must wait.

@@ -506,8 +506,9 @@ impl Guard {
     pub fn meter(
         &mut self,
         record: &mut Record,
-        packet: &impl Packet,
-        (was_signalled, is_young): (bool, bool),
+        (packet, is_last): (&impl Packet, bool),
+        (was_signalled, is_young, carried): (bool, bool, u32),
+        now: Time,
         hasher: &Hasher,
     ) -> bool {
         if record.is_protected() {
@@ -515,6 +516,7 @@ impl Guard {
         }
         let (size, has_ended) = (packet.size(), record.arrivals.has_ended());
         let sender = match has_ended {
+            true if is_last && size > LARGEST_ACK => Sender::Asked(carried),
             true => Sender::Done,
             false if !was_signalled && record.habit.queueing() != Queueing::Long => {
                 Sender::SlowStart
@@ -525,7 +527,7 @@ impl Guard {
         if size >= LEAST_FULL {
             (self.ingress).attribute(&mut record.expected, || hosts_of(packet, hasher)[1]);
         }
-        self.ingress.sent(size, &mut record.expected, sender);
+        self.ingress.sent(now, size, &mut record.expected, sender);
         has_ended
     }
 

@@ -156,5 +156,11 @@ pub const FULL_DOUBT: u32 = 16;
 pub const HELD_QUEUE: u32 = 768;
 /// How often a call that waits for credit is looked at while everything else is held.
 pub const CALL_POLL: Ticks = millis(2);
+/// How long the end of a response counts as bringing the next, when none comes: a usual round trip.
+pub const REUSE_WAIT: Ticks = millis(60);
+/// The same once one has come. Responses then end unevenly, with and without another.
+pub const REUSED_WAIT: Ticks = millis(200);
+/// After that, what it counts for halves this often.
+pub const HALF_LIFE: Ticks = millis(15);
 /// A handshake this long after its host's last may begin a page, whatever the others have brought.
 pub const NEXT_PAGE: Ticks = millis(1000);

@@ -109,6 +109,21 @@ fn a_crowd_waits_past_its_timeout_only_if_the_link_cannot_carry_it_sooner() {
 }
 
 #[test]
+fn the_ends_of_responses_leave_in_turn_until_it_is_clear_that_no_more_follow() {
+    let mut bench = beside_call(INGRESS, 4.0);
+    for size in [1500, 1000] {
+        (1..41).for_each(|id| bench.single(id, size, TCP));
+    }
+    let mut held_after = |ms| {
+        bench.run(ms);
+        bench.link.held().packets
+    };
+    // Beside the call the link could send them all in 50 ms. One packet may be the call's.
+    assert!(held_after(60) > 1);
+    assert!(held_after(120) <= 1);
+}
+
+#[test]
 fn a_short_response_gives_back_what_its_handshake_promised() {
     let released = |response: &[u32]| {
         let mut bench = beside_call(INGRESS, 4.0);
