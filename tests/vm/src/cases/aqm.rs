@@ -4,7 +4,7 @@
 use crate::rig::bench::{Bench, Pace};
 use crate::rig::ns::Ns;
 use crate::rig::stats::Stats;
-use crate::rig::{eventually, frame, ms};
+use crate::rig::{eventually, frame, kernel, ms};
 use crate::{assert_timed, tests};
 
 tests! {
@@ -22,13 +22,15 @@ const FAMILIES: [(&str, &str); 2] = [("10.1.0.2", "10.2.0.2"), ("2001:db8::1", "
 
 /// A standing queue in each family. Returns how many packets of each arrived marked.
 fn stand(options: &str, tos: u8) -> (Stats, Vec<u64>) {
-    let ns = Ns::with_confucius(&format!("bandwidth 2mbit {options}"));
+    // On a busy machine the debug kernel cannot send 2 Mbit/s, and then no queue would stand.
+    let slowdown = if kernel::is_debug() { 8 } else { 1 };
+    let ns = Ns::with_confucius(&format!("bandwidth {}kbit {options}", 2000 / slowdown));
     let mut bench = Bench::new(&ns);
     for (src, dst) in FAMILIES {
         let id = bench.add_between(src, dst, 1000, Pace::Window(30));
         bench.flows[id].tos = tos;
     }
-    bench.run(ms(1500));
+    bench.run(ms(1500 * slowdown));
     bench.drain();
     let stats = ns.stats();
     stats.assert_drained(bench.sent());
