@@ -6,8 +6,9 @@ import hashlib
 import random
 import subprocess
 import tempfile
-from contextlib import ExitStack
-from socket import SOCK_DGRAM, SOCK_STREAM, if_nameindex, socket
+from contextlib import ExitStack, suppress
+from itertools import pairwise
+from socket import IPPROTO_TCP, SOCK_DGRAM, SOCK_STREAM, TCP_CONGESTION, if_nameindex, socket
 
 from network import Host, inside, run
 from traffic import Server, percentiles, stream, ticks, udp_flow, video
@@ -154,3 +155,32 @@ async def page(line):
     await asyncio.sleep(2)
     await asyncio.gather(*(server.request(OTHER.socket(SOCK_STREAM), 50_000) for _ in range(40)))
     return await call
+
+
+async def crowd(line):
+    """One host has 300 transfers, and another has one. None should fall silent for over 10 s."""
+    seconds, listener, loop = 40, SERVER.socket(SOCK_STREAM), asyncio.get_running_loop()
+    listener.listen(4096)
+
+    async def longest_silence(host):
+        with host.socket(SOCK_STREAM) as near:
+            async with opening:
+                await loop.sock_connect(near, listener.getsockname())
+                far = (await loop.sock_accept(listener))[0]
+            await begin.wait()
+            source, sink = (far, near) if line.ingress else (near, far)
+            source.setsockopt(IPPROTO_TCP, TCP_CONGESTION, b"cubic")
+            sending = asyncio.create_task(loop.sock_sendall(source, bytes(size_of(line, seconds))))
+            times = [loop.time()]
+            with far, suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    while await loop.sock_recv(sink, 1 << 16):
+                        times.append(loop.time())
+            sending.cancel()
+            return max(later - earlier for earlier, later in pairwise([*times, loop.time()]))
+
+    opening, begin = asyncio.Lock(), asyncio.Event()
+    # The connections open one by one, in 40 ms each.
+    loop.call_later(15, begin.set)
+    silences = await asyncio.gather(*map(longest_silence, [BUSY] * 300 + [OTHER]))
+    return {"silent flows": sum(silence > 10 for silence in silences)}
