@@ -88,6 +88,9 @@ pub fn tables(findings: &[Finding]) -> Vec<Table> {
     overall.extend(grouped(findings.iter().filter(|f| f.tunnel), |_| {
         "in a tunnel".into()
     }));
+    overall.extend(grouped(findings.iter().filter(|f| f.fits_reserve), |_| {
+        "real time, within the reserve".into()
+    }));
     let mut speeds = grouped(findings, speed);
     speeds.sort_by(|_, a, _, b| a[0].link_mbps.total_cmp(&b[0].link_mbps));
     let mut kinds = grouped(findings, |finding| finding.kind.clone());

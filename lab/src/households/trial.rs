@@ -2,6 +2,7 @@
 //! Runs homes under Confucius and under cake, and judges each activity.
 
 use anyhow::Result;
+use sched::confucius::Config;
 use serde::Serialize;
 
 use super::margins;
@@ -44,6 +45,8 @@ pub struct Finding {
     /// The shaped rate there.
     pub link_mbps: f64,
     pub varying: bool,
+    /// Whether it is in real time, and all that is in its direction fits in the default reserve together.
+    pub fits_reserve: bool,
     #[serde(serialize_with = "by_key")]
     pub figure: Figure,
     pub ours: f64,
@@ -199,13 +202,21 @@ impl Trial<'_> {
                 Direction::Download if link.options.contains("egress") => ("IFB", link.rate),
                 Direction::Download => ("IFB with ingress", link.rate),
             };
+            let alike = (home.setup.activity.iter().enumerate())
+                .filter(|(_, other)| other.direction == activity.direction);
+            let real_time_mbps: f64 = alike
+                .filter_map(|(index, _)| runs.median(self.qdisc, &wire_key(index)))
+                .sum();
+            let link_mbps = rate.on(0.0)? / 1e6;
+            let reserve_mbps = link_mbps * f64::from(Config::default().reserve) / 100.0;
             Some(Finding {
                 home: home.number,
                 activity: index + 1,
                 kind: activity.title(),
                 tunnel: activity.tunnel,
                 place,
-                link_mbps: rate.on(0.0)? / 1e6,
+                link_mbps,
+                fits_reserve: figure.is_real_time() && real_time_mbps <= reserve_mbps,
                 varying: link.provider.is_some(),
                 figure,
                 ours,
