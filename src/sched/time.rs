@@ -15,6 +15,11 @@ pub const fn millis(ms: u32) -> Ticks {
     micros(ms.saturating_mul(1000))
 }
 
+/// Nanoseconds as ticks.
+pub const fn nanos(ns: u64) -> u64 {
+    ns >> 10
+}
+
 /// Ticks as microseconds.
 pub const fn to_micros(ticks: Ticks) -> u32 {
     ticks.saturating_add(ticks / 125 * 3)
@@ -27,7 +32,7 @@ pub struct Time(pub u32);
 impl Time {
     /// The moment at which the monotonic clock reads `ns`.
     pub const fn at(ns: u64) -> Self {
-        Self((ns >> 10) as u32)
+        Self(nanos(ns) as u32)
     }
 
     /// The clock's reading by which `span` will have passed since it read `ns`.

@@ -13,7 +13,7 @@ use crate::sched::time::{micros, millis, Ticks, Time};
 /// The target is this fraction of the round trip, as in the RFC.
 const TARGET_PART: u32 = 20;
 
-/// Beyond a flow's allowance, packets are dropped regardless at an age of this many round trips, but no sooner than this.
+/// On egress, packets beyond a flow's allowance are dropped regardless at an age of this many round trips, but no sooner than this.
 const OVERLOAD_RTTS: u32 = 4;
 const LEAST_OVERLOAD: Ticks = millis(400);
 
@@ -189,7 +189,10 @@ impl Aqm {
         let is_late = self.is_on && delay >= self.target && behind.packets > 0;
         let is_beyond = |it: &Allowance| delay >= it.delay && behind.bytes > it.bytes;
         if let Some(allowance) = is_late.then(|| allowance(delay)).filter(is_beyond) {
-            let is_overloaded = codel.phase == Phase::Signalling && delay > self.overload;
+            // Behind the slow link a drop saves nothing, and frees the sender's window for one more.
+            let is_overloaded = codel.phase == Phase::Signalling
+                && delay > self.overload
+                && !(self.is_ingress || packet.is_incoming());
             if is_overloaded || codel.step(now, self.interval, allowance.is_patient) {
                 codel.remembered = SIGNAL_MEMORY;
                 return match !is_overloaded && self.ecn && packet.mark() {

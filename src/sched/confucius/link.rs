@@ -524,18 +524,13 @@ impl<P: Packet, M: Memory> Link<P, M> {
             }
         }
         if self.guard.is_metering() {
+            let (activity, leaving) = (&flow.activity, (&packet, flow.held.packets == 0));
             let past = (
                 flow.codel.was_signalled(),
-                flow.activity.is_young(),
-                flow.activity.carried(),
+                activity.is_young(),
+                activity.carried(),
             );
-            if (self.guard).meter(
-                &mut flow.guard,
-                (&packet, flow.held.packets == 0),
-                past,
-                now,
-                &self.hasher,
-            ) {
+            if (self.guard).meter(&mut flow.guard, leaving, past, now, &self.hasher) {
                 self.shaper.make_up();
             }
         }
@@ -636,6 +631,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
     /// The delay that is not a flow's own doing: that of a slow link, and of calls that go first.
     #[inline(always)]
     fn least_delay(&self, id: FlowId) -> Option<Ticks> {
+        if !self.shaper.is_on() {
+            return Some(self.aqm.target);
+        }
         let flow = self.flows.all.get(id)?;
         let tin = flow.share.tin();
         let least = self.aqm.least_queue(self.fair.flows(tin));

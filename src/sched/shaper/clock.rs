@@ -7,7 +7,7 @@
 
 use super::line::{Line, Segments};
 use crate::sched::arith::{div64, saturate};
-use crate::sched::time::Ticks;
+use crate::sched::time::{nanos, Ticks};
 
 /// The lowest rate in bytes per second, which is cake's too. A full packet then takes 24 s.
 pub const MIN_RATE: u64 = 64;
@@ -86,7 +86,7 @@ impl Shaper {
 
     /// The time that so many bytes take, or none without a rate.
     pub fn time(&self, bytes: u32) -> Ticks {
-        saturate(self.pace.time_ns(bytes) >> 10)
+        saturate(nanos(self.pace.time_ns(bytes)))
     }
 
     /// Changes the line. A wait that began at a lower rate is cut to what the new one needs.

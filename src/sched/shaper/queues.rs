@@ -10,7 +10,7 @@
 
 use super::clock::{Pace, Shaper};
 use crate::sched::arith::saturate;
-use crate::sched::time::Ticks;
+use crate::sched::time::{nanos, Ticks};
 
 /// A batch is what the link sends in 1/16,384 s, about 60 µs, or one full packet if that is more.
 const BATCH_SHIFT: u32 = 14;
@@ -165,7 +165,7 @@ impl Sharing {
     /// Changes how much of the link's time the queues have promised, and gives that time.
     #[inline(never)]
     pub fn promise(now_ns: u64, common: &impl Common, change: i32) -> Ticks {
-        let (now, until) = (now_ns >> 10, common.get(Word::Promised));
+        let (now, until) = (nanos(now_ns), common.get(Word::Promised));
         if (until as i64) < now as i64 {
             // If this fails, another queue has just done the same.
             common.replace(Word::Promised, until, now);

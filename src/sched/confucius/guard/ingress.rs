@@ -45,6 +45,8 @@ enum Opening {
     Answering,
     /// Its response has been passed on whole, so that more data would be another.
     Answered,
+    /// The same, within its first window. Under TLS, that response was only the certificates.
+    Paused,
 }
 
 /// What a flow's sender is expected to answer the packets that were let through with.
@@ -118,7 +120,7 @@ impl Ingress {
     pub fn end_epoch(&mut self, capacity: u32, elsewhere: u32, epoch: u32) {
         self.crowds.begin_epoch(epoch);
         let arrived = u64::from(core::mem::take(&mut self.arrived)) + u64::from(elsewhere);
-        let was_idle = arrived * 100 < u64::from(capacity) * u64::from(BUSY_PERCENT);
+        let was_idle = arrived < u64::from(capacity - capacity / RATE_STEP);
         self.doubt = match core::mem::take(&mut self.has_held) && was_idle {
             true => (self.doubt + 1).min(FULL_DOUBT - 1),
             false if arrived > u64::from(capacity) => self.doubt / 2,
@@ -138,11 +140,14 @@ impl Ingress {
     ) {
         let (size, is_first) = (packet.size(), expected.opening == Opening::Asked);
         self.arrived = self.arrived.saturating_add(size);
-        if expected.opening == Opening::Answered {
+        if matches!(expected.opening, Opening::Answered | Opening::Paused) {
             if size <= LARGEST_ACK {
                 return;
             }
-            (expected.opening, self.unfollowed, self.is_reused) = (Opening::Over, None, true);
+            (self.unfollowed, self.is_reused) = (None, true);
+        }
+        if expected.opening == Opening::Answered {
+            expected.opening = Opening::Over;
         }
         let has_data = || size > LARGEST_ACK || Header::of(packet) == Header::Data;
         if expected.opening != Opening::Over && (!is_first || has_data()) {
@@ -174,7 +179,8 @@ impl Ingress {
         };
         let capacity = bytes(now.since(self.due.0).min(MAX_PROMISED));
         let behind = self.due.1.wrapping_add(capacity).wrapping_sub(count) as i32;
-        let behind = (behind.min(capacity as i32)).max(-(bytes(COUNT_LEAD) as i32));
+        // The shaper catches up on a short hold, and other queues report late: neither may count twice.
+        let behind = (behind.min(capacity as i32)).max(-(bytes(DATA_AHEAD) as i32));
         self.due = (now, count.wrapping_add_signed(behind));
         behind.max(0) as u32
     }
@@ -199,14 +205,17 @@ impl Ingress {
             Sender::Asked(carried) => {
                 // A host whose connections bring little is not loading a page.
                 let price = self.crowds.price(expected.crowd(), now);
-                expected.opening = Opening::Answered;
+                expected.opening = match expected.opening {
+                    Opening::Over | Opening::Answered => Opening::Answered,
+                    _ => Opening::Paused,
+                };
                 (
                     self.next_response(now, carried) * price / FIRST_WINDOW,
                     u16::MAX,
                 )
             }
             // Less than its size, or long downloads alone would keep the link promised.
-            Sender::Steady => (size / 100 * BUSY_PERCENT, 0),
+            Sender::Steady => (size - size / RATE_STEP, 0),
             Sender::Repairing => (size, size as u16),
             Sender::SlowStart => (size.saturating_mul(2), 0),
         };
@@ -216,7 +225,7 @@ impl Ingress {
     }
 
     /// The bytes that may come at once if a connection is used again. Browsers either go on asking
-    /// or have finished, so the longer no response has followed another, the less is promised.
+    /// or have finished, so nothing is promised once no response has followed another for a while.
     fn next_response(&mut self, now: Time, carried: u32) -> u32 {
         let first = match self.unfollowed {
             Some((first, last)) if now.since(last) < NEXT_PAGE => first,
@@ -232,9 +241,7 @@ impl Ingress {
         } else {
             REUSE_WAIT
         };
-        let halvings = now.since(first).saturating_sub(patience) / HALF_LIFE;
-        let bytes = carried.clamp(FIRST_WINDOW, 2 * FIRST_WINDOW);
-        bytes.checked_shr(halvings).unwrap_or(0)
+        carried.clamp(FIRST_WINDOW, 2 * FIRST_WINDOW) * u32::from(now.since(first) < patience)
     }
 
     /// Lets the first of a host's `held` handshakes go, which has `waited`, or says how much longer it must wait.

@@ -44,7 +44,7 @@ use load::Load;
 use params::*;
 use record::{Role, Volume};
 use reserve::{Claim, Reserve};
-use seats::SeatId;
+use seats::{Hosts, SeatId};
 
 /// What the scheduler knows of a flow when the guard judges it.
 pub struct Facts {
@@ -289,34 +289,17 @@ impl Guard {
             return None;
         }
 
-        let mut evicted = None;
-        let seat = match record.seat {
-            Some(seat) => seat,
-            None => {
-                let Some((seat, former)) = self.reserve.take_seat(facts.id, claim.is_call, hosts)
-                else {
-                    // Were trials to queue for seats, a torrent would have the reserve in shifts.
-                    if !claim.is_call && record.arrivals.is_full() {
-                        record.habit = Habit::LONG;
-                    }
-                    return None;
-                };
-                evicted = former;
-                count(&mut self.counters.protections_won);
-                if evicted.is_some() {
-                    count(&mut self.counters.protections_lost);
-                }
-                self.reserve.set_waiting(seat, true);
-                *record.seat.insert(seat)
-            }
+        let evicted = self.seat(record, facts.id, claim.is_call, hosts);
+        let had_room = self.load.had_room();
+        let is_one_too_many = match record.seat {
+            Some(seat) => self.reserve.renew(seat, &claim, epoch, had_room) && !claim.is_light,
+            None => record.arrivals.is_full(),
         };
-        self.reserve
-            .renew(seat, &claim, epoch, self.load.had_room());
-        // On a fast link a torrent's peers fit in the reserve, and so would never meet a queue.
-        if !claim.is_call && !claim.is_light && self.reserve.is_in_crowd(seat) {
+        // A torrent's peers would take the seats in shifts, and on a fast link never meet a queue.
+        if is_one_too_many && !claim.is_call {
             record.habit = Habit::LONG;
         }
-        if is_live && is_incoming() {
+        if is_live && record.is_protected() && is_incoming() {
             self.live_for = (self.live_for).max(if claim.is_call { LIVE_PAUSE } else { ABSENT });
             self.counting = self.counting.saturating_add(claim.arrived);
             if self.call_bytes == 0 {
@@ -325,6 +308,24 @@ impl Guard {
             }
         }
         evicted
+    }
+
+    /// Finds a seat for a flow that has none. Returns the flow that had it, if any.
+    fn seat(
+        &mut self,
+        record: &mut Record,
+        id: FlowId,
+        is_call: bool,
+        hosts: impl FnOnce() -> Hosts,
+    ) -> Option<FlowId> {
+        if record.is_protected() {
+            return None;
+        }
+        let (seat, evicted) = self.reserve.take_seat(id, is_call, hosts)?;
+        record.seat = Some(seat);
+        self.reserve.set_waiting(seat, true);
+        count(&mut self.counters.protections_won);
+        evicted.inspect(|_| count(&mut self.counters.protections_lost))
     }
 
     /// Adds a flow's epoch to the evidence on it.
@@ -344,7 +345,7 @@ impl Guard {
                 insists: is_modest
                     && facts.epochs == 1
                     && facts.waited > 2 * DEADLINE
-                    && arrived.saturating_sub(facts.rate) > facts.rate / INSISTING,
+                    && arrived.saturating_sub(facts.rate) > facts.rate / RATE_STEP,
                 signalled: facts.signalled,
                 is_pressing: facts.is_pressing && seat.is_none_or(|seat| reserve.is_short(seat)),
                 is_framed: has_paused || (record.arrivals.shows_frames() && !floods),

@@ -39,9 +39,6 @@ pub const MEMORY: u32 = 300;
 pub const PROOF: i8 = 10;
 /// Epochs of standing queue that a call is forgiven. WebRTC's overshoots last up to 2.5 s.
 pub const OVERSHOOT: i8 = 30;
-/// A flow insists on its rate if it exceeds what it is served by this fraction. BBR does so too, but
-/// only in one round trip of eight.
-pub const INSISTING: u32 = 4;
 /// A pause is at least this long, which is less than the tick of a call's pacer, and has room for so
 /// many bytes at the flow's rate. TCP leaves room for two packets between its pairs, or three as it grows.
 pub const LEAST_PAUSE: Ticks = millis(4);
@@ -139,15 +136,9 @@ pub const MAX_PROMISED: Ticks = millis(750);
 pub const DATA_AHEAD: Ticks = millis(60);
 /// The same for handshakes. It is less, so that begun responses finish before new ones begin.
 pub const HANDSHAKE_AHEAD: Ticks = millis(50);
-/// How far the link's byte count may run ahead of the clock, and be set against a later hold. The
-/// shaper catches up on a short hold, and other tins and queues report late; neither may count twice.
-pub const COUNT_LEAD: Ticks = millis(30);
 /// Others are taken to have at least this fraction of the link, however much calls send.
 pub const LEAST_ROOM: u64 = 8;
-/// The percentage of the link that must be in use while packets are held, or promises count for
-/// less. It is under 100 because sizes here lack the link's overhead.
-pub const BUSY_PERCENT: u32 = 90;
-/// The steps in which they are discounted, one in each epoch: few enough to end a needless hold
+/// The steps in which promises are discounted while the link idles, one in each epoch: few enough to end a needless hold
 /// within a second, and enough that the idle round trip at the start of a page hardly counts.
 pub const FULL_DOUBT: u32 = 16;
 /// The queue that the AQM leaves to a young flow that is being held, for each flow that waits. It is our doing, and a dropped
@@ -156,11 +147,9 @@ pub const FULL_DOUBT: u32 = 16;
 pub const HELD_QUEUE: u32 = 768;
 /// How often a call that waits for credit is looked at while everything else is held.
 pub const CALL_POLL: Ticks = millis(2);
-/// How long the end of a response counts as bringing the next, when none comes: a usual round trip.
-pub const REUSE_WAIT: Ticks = millis(60);
+/// How long the end of a response counts as bringing the next, when none comes: a long round trip.
+pub const REUSE_WAIT: Ticks = millis(80);
 /// The same once one has come. Responses then end unevenly, with and without another.
 pub const REUSED_WAIT: Ticks = millis(200);
-/// After that, what it counts for halves this often.
-pub const HALF_LIFE: Ticks = millis(15);
 /// A handshake this long after its host's last may begin a page, whatever the others have brought.
 pub const NEXT_PAGE: Ticks = millis(1000);

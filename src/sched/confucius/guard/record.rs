@@ -3,7 +3,7 @@
 //! What the guard keeps with each flow, and what it takes the flow for.
 //!
 //! There are two pieces of evidence: whether the flow shows frames (`detect`), and the queue that it
-//! keeps (`habit`). `Record::role` is the only place where they are put together.
+//! keeps (`habit`). `Record::role` puts them together.
 //!
 //! ```text
 //!                    |  datagrams whose queue  |  datagrams whose queue is long,
@@ -118,7 +118,8 @@ impl Record {
     /// Whether its bursts are more likely frames than a transfer's slow start.
     pub(super) fn is_trusted(&self) -> bool {
         let is_modest = matches!(self.volume, None | Some(Volume::Modest));
-        self.may_be_sensitive() && (is_modest || self.frames.are_shown || self.habit.has_lead())
+        let is_proven = self.habit.queueing() == Queueing::Short;
+        self.may_be_sensitive() && (is_modest || self.frames.are_shown || is_proven)
     }
 }
 

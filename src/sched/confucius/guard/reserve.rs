@@ -183,12 +183,6 @@ impl Reserve {
         self.seating.taken.0 == 0
     }
 
-    /// Whether a seat's host has more flows that are not light than an app would.
-    pub fn is_in_crowd(&self, seat: SeatId) -> bool {
-        let related = self.seating.related(self.seating.hosts(seat));
-        (related.0 & !self.light.0).count_ones() > APP_FLOWS
-    }
-
     pub fn is_idle(&self) -> bool {
         self.waiting.0 == 0
     }
@@ -293,8 +287,8 @@ impl Reserve {
         !self.has_room_for(self.load(seats, MAX_GRANT))
     }
 
-    /// Closes a seated flow's epoch.
-    pub fn renew(&mut self, seat: SeatId, claim: &Claim, epoch: u32, had_room: bool) {
+    /// Closes a seated flow's epoch. Returns whether its host has more flows that are not light than an app would.
+    pub fn renew(&mut self, seat: SeatId, claim: &Claim, epoch: u32, had_room: bool) -> bool {
         let short = self.short.has(seat);
         self.short.set(seat, false);
         self.drained.set(seat, false);
@@ -321,7 +315,8 @@ impl Reserve {
         let related = self.seating.related(self.seating.hosts(seat)).0;
         // A peer that passes for a call keeps a short queue only because it goes first.
         let is_suspect = related & self.beside_bulk.1 .0 != 0;
-        let is_peer = is_suspect || self.is_in_crowd(seat);
+        let is_in_crowd = (related & !self.light.0).count_ones() > APP_FLOWS;
+        let is_peer = is_suspect || is_in_crowd;
         (self.doubtful).set(seat, is_transfer || (is_peer && claim.signalled));
         // What a squeezed host sends says nothing of what it wants.
         let is_oversized = is_transfer
@@ -350,6 +345,7 @@ impl Reserve {
         self.funded.set(seat, funded);
         self.entitled.set(seat, entitled);
         self.solvent.set(seat, entitled);
+        is_in_crowd
     }
 
     /// Notes a flow of datagrams that is bulk. Its `hosts` are dear to look up, so one counts in an epoch.

@@ -311,6 +311,35 @@ fn a_handshake_costs_what_its_hosts_others_have_brought_until_they_pause() {
 }
 
 #[test]
+fn a_connection_is_priced_by_what_follows_its_certificates_too() {
+    let mut bench = beside_call(INGRESS, 4.0);
+    for id in 1..9 {
+        open(&mut bench, id..id + 1, &SYN_ACK);
+        for flight in [&[1500, 700][..], &[1500; 9]] {
+            bench.run(40);
+            flight.iter().for_each(|&size| bench.single(id, size, TCP));
+        }
+    }
+    bench.run(300);
+    open(&mut bench, 100..140, &SYN_ACK);
+    bench.run(1000);
+    // At the price of the certificates alone, all would have gone in 50 ms.
+    assert!(bench.record(139).worst_ms > 20.0 * WINDOW_MS);
+}
+
+#[test]
+fn a_window_that_ignores_loss_is_not_cut_so_hard_that_it_overruns_the_link() {
+    let mut bench = beside_call(INGRESS, 0.0);
+    // Like BBR on a long round trip, it answers each drop with another packet.
+    bench.start(1, Window(1200));
+    bench.run(3000);
+    bench.run(2000);
+    let record = bench.record(1);
+    let arrived = record.bytes + 1250 * u64::from(record.drops);
+    assert!(arrived < 5_100_000, "{arrived}");
+}
+
+#[test]
 fn a_small_window_that_never_needs_the_aqm_is_not_held_as_a_slow_start() {
     let mut bench = beside_call(INGRESS, 0.1);
     bench.start(1, Datagrams(4));
