@@ -10,7 +10,7 @@ use crate::driver::Planned;
 use crate::net::Direction;
 use crate::results::{Case, Run};
 use crate::run::Job;
-use crate::scenario::activity::{Activity, Figure, wire_key};
+use crate::scenario::activity::{Activity, Figure, Kind, wire_key};
 use crate::scenario::{Recordings, Setup};
 use crate::stats;
 
@@ -202,12 +202,17 @@ impl Trial<'_> {
                 Direction::Download if link.options.contains("egress") => ("IFB", link.rate),
                 Direction::Download => ("IFB with ingress", link.rate),
             };
-            let alike = (home.setup.activity.iter().enumerate())
-                .filter(|(_, other)| other.direction == activity.direction);
-            let real_time_mbps: f64 = alike
-                .filter_map(|(index, _)| runs.median(self.qdisc, &wire_key(index)))
-                .sum();
             let link_mbps = rate.on(0.0)? / 1e6;
+            // What a call sends when it is squeezed says nothing of what it wants.
+            let wanted = |(index, other): (usize, &Activity)| match other.kind {
+                _ if other.direction != activity.direction => None,
+                Kind::Call | Kind::Live => {
+                    Some((other.rate.on(link_mbps * 1e6)).map_or(link_mbps, |cap| cap / 1e6))
+                }
+                _ => runs.median(self.qdisc, &wire_key(index)),
+            };
+            let all = home.setup.activity.iter().enumerate();
+            let real_time_mbps: f64 = all.filter_map(wanted).sum();
             let reserve_mbps = link_mbps * f64::from(Config::default().reserve) / 100.0;
             Some(Finding {
                 home: home.number,
