@@ -2,10 +2,11 @@
 # Each module is one Rust crate, src/sch_NAME.rs, linked with the C accessors.
 
 MODULES := $(basename $(notdir $(wildcard $(src)/src/sch_*.rs)))
-WRAPPER := shim packet filters multiqueue
+WRAPPER := shim packet filters multiqueue pair
 
 obj-m := $(MODULES:=.o)
 $(foreach module,$(MODULES),$(eval $(module)-y := src/$(module).o $(WRAPPER:%=src/qdisc/%.o)))
+sch_confucius_cake-y += src/qdisc/stand_in.o
 
 ccflags-y := $(shell $(src)/scripts/kbuild/probe $(srctree)/include $(src)/src/qdisc/compat.h)
 # The name of a shared object lists all its modules, which is too long for messages that we never use.

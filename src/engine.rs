@@ -4,16 +4,32 @@
 //! behind its own options and statistics.
 
 use crate::qdisc::bindings::{self as uapi, tc_confucius_flow_stats};
-use crate::qdisc::{self, ClassView, Error, KernelMemory, Ledger, Next, Owned, Room, Skb};
+use crate::qdisc::{self, ClassView, Error, KernelMemory, Ledger, Member, Next, Owned, Room, Skb};
 use crate::sched::confucius::{self, Key, Link, Tables};
 use crate::sched::flowkey::Hasher;
+use crate::sched::follow::Follower;
 use crate::sched::packet::{DropReason, Packet, Queue};
 use crate::settings::{Isolation, Settings};
 
 pub(crate) type Report<'a> = confucius::Report<'a, Skb, KernelMemory>;
 
 /// What a change needs to have allocated; and after it, what is to be freed.
-pub(crate) type Spare = Option<Owned<Tables<Skb, KernelMemory>>>;
+#[derive(Default)]
+pub(crate) struct Spare {
+    tables: Option<Owned<Tables<Skb, KernelMemory>>>,
+    follower: Option<Owned<Option<Follower<KernelMemory>>>>,
+}
+
+/// The estimator that these settings need, if any.
+#[inline(never)]
+fn follower(settings: &Settings, memory: &KernelMemory) -> Result<Owned<Option<Follower<KernelMemory>>>, Error> {
+    let mut follower = None;
+    if settings.config.follows() {
+        let pair = Member::join(settings.namespace, settings.pair, memory)?;
+        follower = Some(Follower::new(pair, memory).ok_or(Error::NO_MEMORY)?);
+    }
+    Owned::new(follower, memory)
+}
 
 pub(crate) struct Engine {
     link: Owned<Link<Skb, KernelMemory>>,
@@ -39,8 +55,10 @@ impl Engine {
             memory,
             |link| room.fill(link),
         );
+        let mut link = link.ok_or(Error::NO_MEMORY)?;
+        link.swap_follower(qdisc::now(), &mut *follower(settings, memory)?);
         Ok(Self {
-            link: link.ok_or(Error::NO_MEMORY)?,
+            link,
             settings: *settings,
             has_logged_repair: false,
         })
@@ -60,16 +78,24 @@ impl Engine {
         new: &Settings,
         memory: &KernelMemory,
     ) -> Result<Spare, Error> {
-        let (old, new) = (&old.config, &new.config);
-        if (old.buckets, old.diffserv) == (new.buckets, new.diffserv) {
-            return Ok(None);
+        let mut spare = Spare::default();
+        if (old.config.follows(), old.pair) != (new.config.follows(), new.pair) {
+            spare.follower = Some(follower(new, memory)?);
         }
-        Owned::new(Tables::new(new, memory).ok_or(Error::NO_MEMORY)?, memory).map(Some)
+        let (old, new) = (&old.config, &new.config);
+        if (old.buckets, old.diffserv) != (new.buckets, new.diffserv) {
+            let tables = Tables::new(new, memory).ok_or(Error::NO_MEMORY)?;
+            spare.tables = Some(Owned::new(tables, memory)?);
+        }
+        Ok(spare)
     }
 
     pub(crate) fn change(&mut self, new: &Settings, spare: &mut Spare, ledger: &mut Ledger<'_>) {
-        let (config, tables) = (new.for_scheduler(), spare.as_deref_mut());
+        let (config, tables) = (new.for_scheduler(), spare.tables.as_deref_mut());
         (self.link).configure(qdisc::now(), config, tables, &mut discard(ledger));
+        if let Some(follower) = &mut spare.follower {
+            self.link.swap_follower(qdisc::now(), follower);
+        }
         self.settings = *new;
     }
 

@@ -55,6 +55,10 @@ pub(crate) const POLICY: &[Rule] = &[
     Rule::u32(TCA_CONFUCIUS_ACK_FILTER, 0..=CONFUCIUS_ACK_FILTER_AGGRESSIVE,
         c"ack-filter must be from 0 to 2"),
     Rule::flag(TCA_CONFUCIUS_AUTORATE, c"autorate must be 0 or 1"),
+    Rule::flag(TCA_CONFUCIUS_AUTO, c"auto must be 0 or 1"),
+    Rule::u64(TCA_CONFUCIUS_FLOOR, 0..=CONFUCIUS_BANDWIDTH_MAX, c"floor must be at most 400Gbit"),
+    Rule::u64(TCA_CONFUCIUS_CEILING, 0..=CONFUCIUS_BANDWIDTH_MAX, c"ceiling must be at most 400Gbit"),
+    Rule::bytes(TCA_CONFUCIUS_PAIR, CONFUCIUS_PAIR_SIZE..=CONFUCIUS_PAIR_SIZE, c"pair must have 16 bytes"),
 ];
 
 pub(crate) fn parse(settings: &mut Settings, attribute: Attribute<'_>) -> Result<(), Error> {
@@ -81,8 +85,14 @@ pub(crate) fn parse(settings: &mut Settings, attribute: Attribute<'_>) -> Result
         TCA_CONFUCIUS_FWMARK => config.fwmark = value,
         TCA_CONFUCIUS_ACK_FILTER => config.ack_filter = choice(&ACK_FILTER, value)?,
         TCA_CONFUCIUS_AUTORATE => config.autorate = flag,
+        TCA_CONFUCIUS_AUTO => config.auto = flag,
+        TCA_CONFUCIUS_FLOOR => config.bounds.floor = attribute.u64(),
+        TCA_CONFUCIUS_CEILING => config.bounds.ceiling = attribute.u64(),
+        TCA_CONFUCIUS_PAIR => settings.pair = *attribute.payload.first_chunk().ok_or(Error::UNKNOWN)?,
         kind => {
-            config.autorate &= kind != TCA_CONFUCIUS_BANDWIDTH;
+            if kind == TCA_CONFUCIUS_BANDWIDTH {
+                (config.auto, config.autorate) = (false, false);
+            }
             crate::line::parse(&mut config.line, attribute)?;
         }
     }
@@ -124,7 +134,11 @@ pub(crate) fn dump(settings: &Settings, writer: &mut Writer) {
             number(&ACK_FILTER, config.ack_filter),
         ),
         (TCA_CONFUCIUS_AUTORATE, config.autorate.into()),
+        (TCA_CONFUCIUS_AUTO, config.auto.into()),
     ] {
         writer.put(kind, &value);
     }
+    writer.put(TCA_CONFUCIUS_FLOOR, &config.bounds.floor);
+    writer.put(TCA_CONFUCIUS_CEILING, &config.bounds.ceiling);
+    writer.put(TCA_CONFUCIUS_PAIR, settings.pair.as_slice());
 }

@@ -4,6 +4,7 @@
 
 use crate::qdisc::{Error, Site};
 use crate::sched::confucius::{Config, FlowMode};
+use crate::sched::follow::Bounds;
 use crate::sched::shaper::{Line, MAX_RATE, MIN_RATE};
 
 /// What has a queue of its own, and how those queues share the link. The names are tc's.
@@ -26,6 +27,9 @@ pub(crate) struct Settings {
     /// The limits that the user gave, or 0 for defaults. Those in force are in `config`.
     pub(crate) limit: u32,
     pub(crate) memlimit: u32,
+    /// The name of its pair, and the namespace in which that is looked for.
+    pub(crate) pair: [u8; 16],
+    pub(crate) namespace: u64,
 }
 
 impl Default for Settings {
@@ -38,6 +42,8 @@ impl Default for Settings {
             wash: false,
             limit: 0,
             memlimit: 0,
+            pair: [0; 16],
+            namespace: 0,
         }
     }
 }
@@ -79,14 +85,18 @@ impl Settings {
         let or = |given, default| if given == 0 { default } else { given };
         self.config.limit = or(self.limit, limit);
         self.config.memlimit = or(self.memlimit, memlimit);
-        self.config.shared = site.is_one_of_many;
+        (self.config.shared, self.namespace) = (site.is_one_of_many, site.namespace);
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
-        if self.config.shared && self.config.autorate {
+        let Bounds { floor, ceiling } = self.config.bounds;
+        if self.config.shared && self.config.follows() {
             return Err(Error::invalid(
-                c"autorate-ingress cannot follow several queues",
+                c"bandwidth auto and autorate-ingress need one queue that sees all packets",
             ));
+        }
+        if ceiling != 0 && floor > ceiling {
+            return Err(Error::invalid(c"floor must not be above ceiling"));
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 
 use crate::engine::Report;
 use crate::qdisc::bindings::*;
+use crate::sched::time::to_micros;
 
 /// The sums over all tins, and a few figures for each.
 pub(crate) fn of(report: &Report<'_>) -> tc_confucius_qdisc_stats {
@@ -24,7 +25,7 @@ pub(crate) fn of(report: &Report<'_>) -> tc_confucius_qdisc_stats {
         };
         tin_count += 1;
     }
-    let sum = report.stats();
+    let (sum, following) = (report.stats(), report.following);
     let (counters, moves, guard) = (&sum.counters, &sum.moves, &sum.guard);
     tc_confucius_qdisc_stats {
         type_: CONFUCIUS_XSTATS_QDISC,
@@ -61,5 +62,9 @@ pub(crate) fn of(report: &Report<'_>) -> tc_confucius_qdisc_stats {
         tins,
         repairs: counters.repairs,
         reserved: 0,
+        auto_rate: following.map_or(0, |_| report.rate()),
+        auto_delay_us: following.map_or(0, |it| to_micros(it.queue)),
+        auto_state: following.map_or(0, |it| it.state as u16),
+        auto_is_paired: following.is_some_and(|it| it.is_paired).into(),
     }
 }

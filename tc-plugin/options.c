@@ -103,12 +103,17 @@ int options_send(const struct grammar *grammar, const struct values *values, str
 
 	for (int attribute = 1; attribute < MAX_ATTRIBUTES; attribute++) {
 		long long value = values->value[attribute];
+		int error;
 
 		if (!values->has[attribute])
 			continue;
-		if (is_wide(number_of(grammar, attribute)) ?
-			    addattr64(n, MESSAGE_ROOM, attribute, value) :
-			    addattr32(n, MESSAGE_ROOM, attribute, value))
+		if (attribute == grammar->name_attribute)
+			error = addattr_l(n, MESSAGE_ROOM, attribute, values->name, NAME_SIZE);
+		else if (is_wide(number_of(grammar, attribute)))
+			error = addattr64(n, MESSAGE_ROOM, attribute, value);
+		else
+			error = addattr32(n, MESSAGE_ROOM, attribute, value);
+		if (error)
 			return -1;
 	}
 	addattr_nest_end(n, nest);
@@ -127,6 +132,9 @@ void options_receive(const struct grammar *grammar, struct values *values, struc
 		union { __s64 wide; __s32 with_sign; __u32 plain; } value;
 		size_t size = is_wide(option) ? sizeof(value.wide) : sizeof(value.plain);
 
+		if (attribute == grammar->name_attribute && table[attribute] &&
+		    RTA_PAYLOAD(table[attribute]) == NAME_SIZE)
+			memcpy(values->name, RTA_DATA(table[attribute]), NAME_SIZE - 1);
 		if (!table[attribute] || RTA_PAYLOAD(table[attribute]) != size)
 			continue;
 		memcpy(&value, RTA_DATA(table[attribute]), size);

@@ -12,10 +12,14 @@
 /* Room for every attribute, and far less than tc's request holds. */
 #define MESSAGE_ROOM 2048
 
+#define NAME_SIZE 16
+
 /* Values by attribute number: what was typed, or what the kernel dumped. */
 struct values {
 	bool has[MAX_ATTRIBUTES];
 	long long value[MAX_ATTRIBUTES];
+	/* That of the grammar's name_attribute, filled up with zeros. */
+	char name[NAME_SIZE];
 };
 
 /* A word followed by a value. The word is also the JSON key. */
@@ -46,6 +50,8 @@ struct grammar {
 	const struct number_option *numbers;
 	const struct keyword *keywords;
 	const struct refusal *refusals;
+	/* Optional: the one attribute that is a name, which `special` sets. */
+	int name_attribute;
 	/* Optional, and asked first. Returns how many words it took, or -1 after complaining. */
 	int (*special)(const struct grammar *grammar, struct values *values, int argc, char **argv);
 	/* Optional, and called after each number has been set. */

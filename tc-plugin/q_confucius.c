@@ -9,6 +9,7 @@
 #include "stats.h"
 
 _Static_assert(TCA_CONFUCIUS_MAX < MAX_ATTRIBUTES, "struct values is too small");
+_Static_assert(CONFUCIUS_PAIR_SIZE == NAME_SIZE, "a pair is sent as a name");
 _Static_assert(CONFUCIUS_LAMBDA_SCALE == DECIMAL_SCALE, "lambda is sent as a decimal");
 
 /* q_confucius_mq.c includes this file under another name. */
@@ -21,8 +22,9 @@ _Static_assert(CONFUCIUS_LAMBDA_SCALE == DECIMAL_SCALE, "lambda is sent as a dec
 #define ANY_RATE_MAX 1000000000000000
 
 static const char usage[] =
-	"Usage: ... " KIND " [ bandwidth RATE | unlimited* ] [ autorate-ingress ]\n"
-	"         [ ingress | egress* ]\n"
+	"Usage: ... " KIND " [ bandwidth RATE | bandwidth auto | unlimited* ]\n"
+	"         [ start RATE ] [ floor RATE ] [ ceiling RATE ] [ pair NAME ]\n"
+	"         [ autorate-ingress ] [ ingress | egress* ]\n"
 	"         [ overhead BYTES | LINK... | conservative | raw* ] [ mpu BYTES ]\n"
 	"         [ atm | ptm | noatm* ] [ split-gso* | no-split-gso ]\n"
 	"         [ flows | dual-srchost | dual-dsthost | triple-isolate* |\n"
@@ -46,6 +48,9 @@ static const char usage[] =
 
 static const struct number_option numbers[] = {
 	{ "bandwidth", TCA_CONFUCIUS_BANDWIDTH, UNIT_RATE, 0, ANY_RATE_MAX },
+	{ "start", TCA_CONFUCIUS_BANDWIDTH, UNIT_RATE, CONFUCIUS_BANDWIDTH_MIN, CONFUCIUS_BANDWIDTH_MAX },
+	{ "floor", TCA_CONFUCIUS_FLOOR, UNIT_RATE, 0, CONFUCIUS_BANDWIDTH_MAX },
+	{ "ceiling", TCA_CONFUCIUS_CEILING, UNIT_RATE, 0, CONFUCIUS_BANDWIDTH_MAX },
 	FRAMING_NUMBERS,
 	RANGED("lambda", LAMBDA, UNIT_DECIMAL),
 	RANGED("interval", INTERVAL, UNIT_TIME),
@@ -110,6 +115,27 @@ static const struct refusal refusals[] = {
 	{ 0 },
 };
 
+/* A name is shown again as a word of a command, so it has only what a device's name usually does. */
+static bool is_name(const char *text)
+{
+	size_t length = 0;
+
+	while (isalnum((unsigned char)text[length]) || (text[length] && strchr("._-", text[length])))
+		length++;
+	return length > 0 && length < NAME_SIZE && !text[length];
+}
+
+static int take_pair(const struct grammar *grammar, struct values *values, const char *name)
+{
+	if (!name || !is_name(name))
+		return options_complain(grammar,
+			"\"pair\" needs a name of up to %d letters, digits, dots, dashes and underscores",
+			NAME_SIZE - 1);
+	values_set(values, TCA_CONFUCIUS_PAIR, 0);
+	strncpy(values->name, strcmp(name, "none") ? name : "", NAME_SIZE - 1);
+	return 2;
+}
+
 static int special(const struct grammar *grammar, struct values *values, int argc, char **argv)
 {
 	/* fq_codel's "flows N", which would otherwise be blamed on the number. */
@@ -117,8 +143,17 @@ static int special(const struct grammar *grammar, struct values *values, int arg
 		return options_complain(grammar,
 			"\"flows\" takes no value. To size the flow table, type \"buckets %s\" instead.",
 			argv[1]);
-	if (!strcmp(*argv, "bandwidth") || !strcmp(*argv, "unlimited"))
+	if (!strcmp(*argv, "pair"))
+		return take_pair(grammar, values, argc > 1 ? argv[1] : NULL);
+	if (!strcmp(*argv, "start"))
+		values_set(values, TCA_CONFUCIUS_AUTO, 1);
+	if (!strcmp(*argv, "bandwidth") || !strcmp(*argv, "unlimited")) {
 		values_set(values, TCA_CONFUCIUS_AUTORATE, 0);
+		values_set(values, TCA_CONFUCIUS_AUTO, 1);
+		if (argc > 1 && !strcmp(argv[0], "bandwidth") && !strcmp(argv[1], "auto"))
+			return 2;
+		values->has[TCA_CONFUCIUS_AUTO] = false;
+	}
 	return link_word(grammar, values, argc, argv);
 }
 
@@ -140,6 +175,7 @@ static const struct grammar grammar = {
 	.numbers = numbers,
 	.keywords = keywords,
 	.refusals = refusals,
+	.name_attribute = TCA_CONFUCIUS_PAIR,
 	.special = special,
 	.number_taken = number_taken,
 };
@@ -184,13 +220,27 @@ static void show_tin_options(const struct values *values)
 		show_choice(&grammar, values, TCA_CONFUCIUS_ACK_FILTER, "ack-filter");
 }
 
+static void show_rate_options(const struct values *values)
+{
+	if (values->value[TCA_CONFUCIUS_AUTO])
+		print_string(PRINT_ANY, "bandwidth", "bandwidth %s ", "auto");
+	else
+		show_bandwidth(&grammar, values);
+	if (values->value[TCA_CONFUCIUS_FLOOR])
+		show_number(&grammar, values, TCA_CONFUCIUS_FLOOR);
+	if (values->value[TCA_CONFUCIUS_CEILING])
+		show_number(&grammar, values, TCA_CONFUCIUS_CEILING);
+	if (*values->name)
+		print_string(PRINT_ANY, "pair", "pair %s ", is_name(values->name) ? values->name : "unknown");
+}
+
 static int print_options(const struct qdisc_util *qu, FILE *f, struct rtattr *options)
 {
 	struct values values = { 0 };
 
 	(void)qu, (void)f;
 	options_receive(&grammar, &values, options);
-	show_bandwidth(&grammar, &values);
+	show_rate_options(&values);
 	show_flag(&grammar, &values, TCA_CONFUCIUS_INGRESS, "ingress");
 	show_framing(&grammar, &values);
 	show_flag(&grammar, &values, TCA_CONFUCIUS_SPLIT_GSO, "split_gso");
@@ -254,12 +304,25 @@ static void print_tin_stats(__u32 tin, const struct tc_confucius_tin_stats *stat
 	close_json_object();
 }
 
+static void print_auto_stats(const struct tc_confucius_qdisc_stats *stats)
+{
+	static const char *const states[] = { "unknown", "waiting", "steady", "rising", "draining" };
+
+	stat_word("auto_state", "auto_state", states[stats->auto_state < COUNT_OF(states) ? stats->auto_state : 0]);
+	stat_rate("auto_rate", stats->auto_rate);
+	stat_time("auto_delay", "auto_delay_us", stats->auto_delay_us);
+	stat_word("auto_pair", "auto_pair", stats->auto_is_paired ? "paired" : "alone");
+	stats_line();
+}
+
 static void print_qdisc_stats(const struct rtattr *xstats)
 {
 	struct tc_confucius_qdisc_stats stats;
 
 	stats_read(&stats, sizeof(stats), xstats);
 	print_string(PRINT_FP, NULL, "%s", " ");
+	if (stats.auto_state != CONFUCIUS_AUTO_OFF)
+		print_auto_stats(&stats);
 	stat_count("protected_flows", stats.protected_flows);
 	stat_count("guard_episodes", stats.guard_episodes);
 	stat_count("guard_packets", stats.guard_packets);

@@ -31,7 +31,7 @@ fn write_link(report: &Report<'_>, config: &Config, writer: &mut Writer) {
     let on_wire = lengths.map(|range| range.map(|size| line.wire_size(Segments::single(size))));
     let ([shortest, longest], [least, most]) =
         (lengths.unwrap_or(NO_LENGTHS), on_wire.unwrap_or(NO_LENGTHS));
-    writer.put(CAKE_STATS_CAPACITY_ESTIMATE64, &report.capacity);
+    writer.put(CAKE_STATS_CAPACITY_ESTIMATE64, &report.rate());
     for (kind, value) in [
         (CAKE_STATS_MEMORY_LIMIT, config.memlimit),
         (CAKE_STATS_MEMORY_USED, report.peak_memory()),

@@ -2,6 +2,7 @@
 
 // SPDX-License-Identifier: GPL-2.0
 
+pub const CONFUCIUS_PAIR_SIZE: u32 = 16;
 pub const CONFUCIUS_LAMBDA_SCALE: u32 = 100000000;
 pub const CONFUCIUS_WEIGHT_SCALE: u32 = 65536;
 pub const CONFUCIUS_LAMBDA_MIN: u32 = 1000;
@@ -124,7 +125,11 @@ pub const TCA_CONFUCIUS_DIFFSERV: _bindgen_ty_1 = 24;
 pub const TCA_CONFUCIUS_FWMARK: _bindgen_ty_1 = 25;
 pub const TCA_CONFUCIUS_ACK_FILTER: _bindgen_ty_1 = 26;
 pub const TCA_CONFUCIUS_AUTORATE: _bindgen_ty_1 = 27;
-pub const __TCA_CONFUCIUS_MAX: _bindgen_ty_1 = 28;
+pub const TCA_CONFUCIUS_AUTO: _bindgen_ty_1 = 28;
+pub const TCA_CONFUCIUS_FLOOR: _bindgen_ty_1 = 29;
+pub const TCA_CONFUCIUS_CEILING: _bindgen_ty_1 = 30;
+pub const TCA_CONFUCIUS_PAIR: _bindgen_ty_1 = 31;
+pub const __TCA_CONFUCIUS_MAX: _bindgen_ty_1 = 32;
 pub type _bindgen_ty_1 = ::core::ffi::c_uint;
 pub const CONFUCIUS_FRAMING_NONE: _bindgen_ty_2 = 0;
 pub const CONFUCIUS_FRAMING_ATM: _bindgen_ty_2 = 1;
@@ -169,6 +174,12 @@ pub const CONFUCIUS_GUARD_TRIAL: _bindgen_ty_8 = 7;
 pub const CONFUCIUS_GUARD_CALL: _bindgen_ty_8 = 8;
 pub const CONFUCIUS_GUARD_OVER_RESERVE: _bindgen_ty_8 = 9;
 pub type _bindgen_ty_8 = ::core::ffi::c_uint;
+pub const CONFUCIUS_AUTO_OFF: _bindgen_ty_9 = 0;
+pub const CONFUCIUS_AUTO_WAITING: _bindgen_ty_9 = 1;
+pub const CONFUCIUS_AUTO_STEADY: _bindgen_ty_9 = 2;
+pub const CONFUCIUS_AUTO_RISING: _bindgen_ty_9 = 3;
+pub const CONFUCIUS_AUTO_DRAINING: _bindgen_ty_9 = 4;
+pub type _bindgen_ty_9 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_confucius_class_stats {
@@ -221,6 +232,10 @@ pub struct tc_confucius_qdisc_stats {
     pub tins: [tc_confucius_tin_stats; 8usize],
     pub repairs: __u32,
     pub reserved: __u32,
+    pub auto_rate: __u64,
+    pub auto_delay_us: __u32,
+    pub auto_state: __u16,
+    pub auto_is_paired: __u16,
 }
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
@@ -242,11 +257,11 @@ pub struct tc_confucius_flow_stats {
     pub tin: __u32,
     pub reserved: __u32,
 }
-pub const TCA_CSAQM_THRESHOLD: _bindgen_ty_9 = 32;
-pub const TCA_CSAQM_MAX_DELAY: _bindgen_ty_9 = 33;
-pub const TCA_CSAQM_UPDATE: _bindgen_ty_9 = 34;
-pub const __TCA_CSAQM_MAX: _bindgen_ty_9 = 35;
-pub type _bindgen_ty_9 = ::core::ffi::c_uint;
+pub const TCA_CSAQM_THRESHOLD: _bindgen_ty_10 = 32;
+pub const TCA_CSAQM_MAX_DELAY: _bindgen_ty_10 = 33;
+pub const TCA_CSAQM_UPDATE: _bindgen_ty_10 = 34;
+pub const __TCA_CSAQM_MAX: _bindgen_ty_10 = 35;
+pub type _bindgen_ty_10 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_csaqm_stats {
@@ -260,28 +275,28 @@ pub struct tc_csaqm_stats {
     pub overlimit_drops: __u32,
     pub unmarked: __u32,
 }
-pub const TCA_CSAQM_MARKER_UNSPEC: _bindgen_ty_10 = 0;
-pub const TCA_CSAQM_MARKER_POLICY: _bindgen_ty_10 = 1;
-pub const TCA_CSAQM_MARKER_FUNCTION: _bindgen_ty_10 = 2;
-pub const TCA_CSAQM_MARKER_SUBSCRIBER: _bindgen_ty_10 = 3;
-pub const TCA_CSAQM_MARKER_PREFIX4: _bindgen_ty_10 = 4;
-pub const TCA_CSAQM_MARKER_PREFIX6: _bindgen_ty_10 = 5;
-pub const TCA_CSAQM_MARKER_WINDOW: _bindgen_ty_10 = 6;
-pub const TCA_CSAQM_MARKER_BUCKETS: _bindgen_ty_10 = 7;
-pub const TCA_CSAQM_MARKER_LIMIT: _bindgen_ty_10 = 8;
-pub const __TCA_CSAQM_MARKER_MAX: _bindgen_ty_10 = 9;
-pub type _bindgen_ty_10 = ::core::ffi::c_uint;
-pub const CSAQM_POLICY_CUSTOM: _bindgen_ty_11 = 0;
-pub const CSAQM_POLICY_GOLD: _bindgen_ty_11 = 1;
-pub const CSAQM_POLICY_SILVER: _bindgen_ty_11 = 2;
-pub const CSAQM_POLICY_BACKGROUND: _bindgen_ty_11 = 3;
-pub const CSAQM_POLICY_VOICE: _bindgen_ty_11 = 4;
+pub const TCA_CSAQM_MARKER_UNSPEC: _bindgen_ty_11 = 0;
+pub const TCA_CSAQM_MARKER_POLICY: _bindgen_ty_11 = 1;
+pub const TCA_CSAQM_MARKER_FUNCTION: _bindgen_ty_11 = 2;
+pub const TCA_CSAQM_MARKER_SUBSCRIBER: _bindgen_ty_11 = 3;
+pub const TCA_CSAQM_MARKER_PREFIX4: _bindgen_ty_11 = 4;
+pub const TCA_CSAQM_MARKER_PREFIX6: _bindgen_ty_11 = 5;
+pub const TCA_CSAQM_MARKER_WINDOW: _bindgen_ty_11 = 6;
+pub const TCA_CSAQM_MARKER_BUCKETS: _bindgen_ty_11 = 7;
+pub const TCA_CSAQM_MARKER_LIMIT: _bindgen_ty_11 = 8;
+pub const __TCA_CSAQM_MARKER_MAX: _bindgen_ty_11 = 9;
 pub type _bindgen_ty_11 = ::core::ffi::c_uint;
-pub const CSAQM_SUBSCRIBER_DSTHOST: _bindgen_ty_12 = 0;
-pub const CSAQM_SUBSCRIBER_SRCHOST: _bindgen_ty_12 = 1;
-pub const CSAQM_SUBSCRIBER_FLOWS: _bindgen_ty_12 = 2;
-pub const CSAQM_SUBSCRIBER_AGGREGATE: _bindgen_ty_12 = 3;
+pub const CSAQM_POLICY_CUSTOM: _bindgen_ty_12 = 0;
+pub const CSAQM_POLICY_GOLD: _bindgen_ty_12 = 1;
+pub const CSAQM_POLICY_SILVER: _bindgen_ty_12 = 2;
+pub const CSAQM_POLICY_BACKGROUND: _bindgen_ty_12 = 3;
+pub const CSAQM_POLICY_VOICE: _bindgen_ty_12 = 4;
 pub type _bindgen_ty_12 = ::core::ffi::c_uint;
+pub const CSAQM_SUBSCRIBER_DSTHOST: _bindgen_ty_13 = 0;
+pub const CSAQM_SUBSCRIBER_SRCHOST: _bindgen_ty_13 = 1;
+pub const CSAQM_SUBSCRIBER_FLOWS: _bindgen_ty_13 = 2;
+pub const CSAQM_SUBSCRIBER_AGGREGATE: _bindgen_ty_13 = 3;
+pub type _bindgen_ty_13 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct tc_csaqm_point {
@@ -324,6 +339,11 @@ pub struct qdisc_walker {
 #[repr(C)]
 #[derive(Copy, Clone)]
 pub struct rq_common {
+    _unused: [u8; 0],
+}
+#[repr(C)]
+#[derive(Copy, Clone)]
+pub struct rq_pair {
     _unused: [u8; 0],
 }
 #[repr(C)]
@@ -386,11 +406,11 @@ pub struct rq_class_counts {
     pub packets: __u32,
     pub bytes: __u32,
 }
-pub const RQ_RULE_U32: _bindgen_ty_13 = 0;
-pub const RQ_RULE_S32: _bindgen_ty_13 = 1;
-pub const RQ_RULE_U64: _bindgen_ty_13 = 2;
-pub const RQ_RULE_BYTES: _bindgen_ty_13 = 3;
-pub type _bindgen_ty_13 = ::core::ffi::c_uint;
+pub const RQ_RULE_U32: _bindgen_ty_14 = 0;
+pub const RQ_RULE_S32: _bindgen_ty_14 = 1;
+pub const RQ_RULE_U64: _bindgen_ty_14 = 2;
+pub const RQ_RULE_BYTES: _bindgen_ty_14 = 3;
+pub type _bindgen_ty_14 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct rq_rule {
@@ -398,10 +418,10 @@ pub struct rq_rule {
     pub max: __u64,
     pub type_: __u32,
 }
-pub const RQ_DROP_OTHER: _bindgen_ty_14 = 0;
-pub const RQ_DROP_OVERLIMIT: _bindgen_ty_14 = 1;
-pub const RQ_DROP_CONGESTED: _bindgen_ty_14 = 2;
-pub type _bindgen_ty_14 = ::core::ffi::c_uint;
+pub const RQ_DROP_OTHER: _bindgen_ty_15 = 0;
+pub const RQ_DROP_OVERLIMIT: _bindgen_ty_15 = 1;
+pub const RQ_DROP_CONGESTED: _bindgen_ty_15 = 2;
+pub type _bindgen_ty_15 = ::core::ffi::c_uint;
 #[repr(C)]
 #[derive(Default, Copy, Clone)]
 pub struct rq_kind {
@@ -659,6 +679,33 @@ extern "C" {
 }
 extern "C" {
     pub fn rq_common_add(common: *mut rq_common, word: __u32, amount: __u64) -> __u64;
+}
+#[repr(C)]
+#[derive(Default, Copy, Clone)]
+pub struct rq_pair_name {
+    pub namespace: __u64,
+    pub name: [__u8; 16usize],
+}
+extern "C" {
+    pub fn rq_namespace(sch: *mut Qdisc) -> __u64;
+}
+extern "C" {
+    pub fn rq_pair_join(
+        name: *const rq_pair_name,
+        state: *mut *mut ::core::ffi::c_void,
+    ) -> *mut rq_pair;
+}
+extern "C" {
+    pub fn rq_pair_leave(pair: *mut rq_pair) -> *mut ::core::ffi::c_void;
+}
+extern "C" {
+    pub fn rq_pair_lock(pair: *mut rq_pair) -> *mut ::core::ffi::c_void;
+}
+extern "C" {
+    pub fn rq_pair_unlock(pair: *mut rq_pair);
+}
+extern "C" {
+    pub fn rq_stand_in_follows() -> ::core::ffi::c_int;
 }
 extern "C" {
     pub fn rq_validate(

@@ -34,6 +34,10 @@ definitions:
     type: enum
     doc: Why a flow is protected, or is not. From trial on, it is.
     entries: [unknown, "off", new, no-frames, bulk, flood, no-seat, trial, call, over-reserve]
+  - name: confucius-auto
+    type: enum
+    doc: What a qdisc that follows the link is doing.
+    entries: ["off", waiting, steady, rising, draining]
   - {name: csaqm-policy, type: enum, entries: [custom, gold, silver, background, voice]}
   - {name: csaqm-subscriber, type: enum, entries: [dsthost, srchost, flows, aggregate]}
 
@@ -89,6 +93,10 @@ definitions:
       - {name: tins, type: binary, len: 320, doc: "Eight tc-confucius-tin-stats, the least urgent first."}
       - {name: repairs, type: u32, doc: Times that the scheduler found its own lists broken.}
       - {name: reserved, type: u32}
+      - {name: auto-rate, type: u64, doc: "Bytes per second, or 0 until the link has been full."}
+      - {name: auto-delay-us, type: u32, doc: The wait in the provider's queue.}
+      - {name: auto-state, type: u16, enum: confucius-auto}
+      - {name: auto-is-paired, type: u16}
 
   - name: tc-confucius-flow-stats
     type: struct
@@ -189,6 +197,10 @@ attribute-sets:
       - {name: fwmark, type: u32, doc: The bits of the firewall's mark that name a tin.}
       - {name: ack-filter, type: u32, enum: confucius-ack-filter}
       - {name: autorate, type: u32, checks: *flag, doc: A bandwidth that does not precede it sets 0.}
+      - {name: auto, type: u32, checks: *flag, doc: Likewise. The bandwidth is then the present one.}
+      - {name: floor, type: u64, checks: {max: 50000000000}, doc: "The least bytes per second under auto, or 0."}
+      - {name: ceiling, type: u64, checks: {max: 50000000000}, doc: Likewise the most.}
+      - {name: pair, type: binary, checks: {exact-len: 16}, doc: "A name, filled up with zeros."}
 
   - name: csaqm-attrs
     name-prefix: tca-csaqm-

@@ -75,6 +75,7 @@ impl<T: ?Sized> DerefMut for Owned<T> {
 
 impl Memory for KernelMemory {
     type Array<T> = Owned<[T]>;
+    type Shared<T> = super::Member<T>;
 
     fn array<T: Default>(&self, len: usize) -> Option<Owned<[T]>> {
         // Pushing could reallocate, which brings in code that can panic.

@@ -18,6 +18,7 @@ mod ledger;
 mod memory;
 mod module;
 mod netlink;
+mod pair;
 mod policy;
 mod site;
 mod skb;
@@ -32,6 +33,7 @@ pub(crate) use module::qdisc_module;
 pub(crate) use {
     memory::{KernelMemory, Owned, Room},
     netlink::{Attribute, Attributes, Error, Plain, Writer},
+    pair::Member,
     policy::Rule,
     site::{Siblings, Site},
     skb::{Skb, SkbQueue},
@@ -49,6 +51,12 @@ pub(crate) fn now() -> u64 {
 pub(crate) fn random() -> u32 {
     // SAFETY: It has no preconditions.
     unsafe { bindings::rq_random() }
+}
+
+/// Whether the stand-in's parameter `auto` is set. No other module may ask.
+pub(crate) fn stand_in_follows() -> bool {
+    // SAFETY: It has no preconditions.
+    unsafe { bindings::rq_stand_in_follows() != 0 }
 }
 
 /// What [`Qdisc::dequeue`] has.

@@ -127,6 +127,8 @@ pub(crate) unsafe trait Plain {}
 // SAFETY: It has no bytes.
 unsafe impl Plain for () {}
 // SAFETY: Integers have neither.
+unsafe impl Plain for u8 {}
+// SAFETY: Likewise.
 unsafe impl Plain for u32 {}
 // SAFETY: Likewise.
 unsafe impl Plain for i32 {}

@@ -15,6 +15,7 @@ struct netlink_ext_ack;
 struct nlattr;
 struct qdisc_walker;
 struct rq_common;
+struct rq_pair;
 struct sk_buff;
 
 /* The start of an sk_buff, as far as the qdisc's part of its control block. packet.c checks it. */
@@ -181,6 +182,21 @@ void rq_common_leave(struct Qdisc *sch);
 __u64 rq_common_get(struct rq_common *common, __u32 word);
 void rq_common_replace(struct rq_common *common, __u32 word, __u64 old, __u64 with);
 __u64 rq_common_add(struct rq_common *common, __u32 word, __u64 amount);
+
+/* What a link's two directions have in common, in pair.c. */
+struct rq_pair_name {
+	__u64 namespace;
+	__u8 name[16];
+};
+
+__u64 rq_namespace(struct Qdisc *sch);
+struct rq_pair *rq_pair_join(const struct rq_pair_name *name, void **state);
+void *rq_pair_leave(struct rq_pair *pair);
+void *rq_pair_lock(struct rq_pair *pair);
+void rq_pair_unlock(struct rq_pair *pair);
+
+/* In stand_in.c, which only the stand-in has. */
+int rq_stand_in_follows(void);
 
 /* Netlink. */
 int rq_validate(struct Qdisc *sch, const struct nlattr *options, int strict,

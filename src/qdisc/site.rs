@@ -12,6 +12,8 @@ pub(crate) struct Site {
     pub(crate) mtu: u32,
     /// Whether it is on one of the queues of its multi-queue root.
     pub(crate) is_one_of_many: bool,
+    /// Tells its network namespace from the others.
+    pub(crate) namespace: u64,
 }
 
 impl Site {
@@ -24,6 +26,7 @@ impl Site {
             Self {
                 mtu: bindings::rq_mtu(sch),
                 is_one_of_many: !bindings::rq_common(sch).is_null(),
+                namespace: bindings::rq_namespace(sch),
             }
         }
     }

@@ -41,6 +41,10 @@ enum {
 	TCA_CONFUCIUS_FWMARK,		/* u32, the bits of the firewall's mark that name a tin */
 	TCA_CONFUCIUS_ACK_FILTER,	/* u32, CONFUCIUS_ACK_FILTER_* */
 	TCA_CONFUCIUS_AUTORATE,		/* u32, 0 or 1; a bandwidth that does not precede it sets 0 */
+	TCA_CONFUCIUS_AUTO,		/* u32, 0 or 1, likewise; the bandwidth is then the present one */
+	TCA_CONFUCIUS_FLOOR,		/* u64, the least bytes per second under auto; 0 is none */
+	TCA_CONFUCIUS_CEILING,		/* u64, likewise the most */
+	TCA_CONFUCIUS_PAIR,		/* CONFUCIUS_PAIR_SIZE bytes: a name, filled up with zeros */
 	__TCA_CONFUCIUS_MAX
 };
 
@@ -77,6 +81,7 @@ enum {
 	CONFUCIUS_ACK_FILTER_AGGRESSIVE,
 };
 
+#define CONFUCIUS_PAIR_SIZE	16
 #define CONFUCIUS_LAMBDA_SCALE	100000000
 #define CONFUCIUS_WEIGHT_SCALE	65536
 
@@ -136,6 +141,15 @@ enum {
 	CONFUCIUS_GUARD_OVER_RESERVE,
 };
 
+/* What a qdisc that follows the link is doing. */
+enum {
+	CONFUCIUS_AUTO_OFF,
+	CONFUCIUS_AUTO_WAITING,		/* no packet shows the provider's queue */
+	CONFUCIUS_AUTO_STEADY,
+	CONFUCIUS_AUTO_RISING,
+	CONFUCIUS_AUTO_DRAINING,
+};
+
 struct tc_confucius_class_stats {
 	__u64 sent_bytes;
 	__u32 flows;		/* those heard from lately */
@@ -186,6 +200,10 @@ struct tc_confucius_qdisc_stats {
 	struct tc_confucius_tin_stats tins[CONFUCIUS_TINS];	/* the least urgent first */
 	__u32 repairs;		/* times that the scheduler found its own lists broken */
 	__u32 reserved;
+	__u64 auto_rate;	/* bytes per second; 0 until the link has been full */
+	__u32 auto_delay_us;	/* the wait in the provider's queue */
+	__u16 auto_state;	/* CONFUCIUS_AUTO_* */
+	__u16 auto_is_paired;
 };
 
 struct tc_confucius_flow_stats {

@@ -14,7 +14,7 @@ use super::packet::{Packet, Queue};
 const MAX_HEADERS: usize = IPV4_HEADER + IPV6_HEADER + 60;
 
 /// No bare ACK is longer, with any link's header.
-const MAX_ACK_SIZE: u32 = 256;
+pub const MAX_ACK_SIZE: u32 = 256;
 
 /// The packets that are examined, from the front of a queue. Later ones are when they get there.
 const MAX_SEARCH: usize = 32;
@@ -26,6 +26,7 @@ const IPV4_IN_IP: u8 = 4;
 const IPV6_IN_IP: u8 = 41;
 
 const FIN: u16 = 0x001;
+const SYN: u16 = 0x002;
 const PSH: u16 = 0x008;
 const ACK: u16 = 0x010;
 /// ECE, CWR and AE, which accurate ECN uses as one counter.
@@ -74,7 +75,8 @@ pub struct Segment {
     /// The ECN field of each IP header.
     ecn: u8,
     flags: u16,
-    has_data: bool,
+    /// The length of its data.
+    data: u32,
     /// Whether it has no options but well-formed timestamps and SACK blocks.
     is_understood: bool,
     sequence: u32,
@@ -96,7 +98,7 @@ impl Segment {
     /// Reads a packet from its IP header on. It must be TCP, perhaps in one tunnel of IP in IP, and
     /// have neither IP options nor extension headers, nor be a fragment.
     #[inline(always)]
-    fn parse(packet: &[u8]) -> Option<Self> {
+    pub fn parse(packet: &[u8]) -> Option<Self> {
         let mut segment = Self::default();
         let mut layer = segment.read_ip(packet)?;
         if let (IPV4_IN_IP | IPV6_IN_IP, _, inner) = layer {
@@ -111,7 +113,7 @@ impl Segment {
         segment.sequence = number(tcp, 4)?;
         segment.acknowledged = number(tcp, 8)?;
         segment.flags = offset_and_flags as u16 & 0xfff;
-        segment.has_data = length.checked_sub(header)? != 0;
+        segment.data = length.checked_sub(header)? as u32;
         segment.is_understood = segment.read_options(tcp.get(TCP_HEADER..header)?).is_some();
         Some(segment)
     }
@@ -180,8 +182,26 @@ impl Segment {
             .unwrap_or_default()
     }
 
+    /// Its sender's timestamp.
+    pub fn stamp(&self) -> Option<u32> {
+        self.timestamps.map(|[sent, _]| sent)
+    }
+
+    /// The sequence number after it, if it will be acknowledged.
+    pub fn end(&self) -> Option<u32> {
+        let length = self.data + u32::from(self.flags & SYN != 0);
+        (length > 0).then(|| self.sequence.wrapping_add(length))
+    }
+
+    /// The sequence number after the newest data that it reports, beyond any gap.
+    pub fn furthest_acknowledged(&self) -> Option<u32> {
+        let newest = self.blocks().first().map(|block| block.end);
+        let beyond = newest.filter(|&end| precedes(self.acknowledged, end));
+        (self.flags & ACK != 0).then_some(beyond.unwrap_or(self.acknowledged))
+    }
+
     fn is_bare_ack(&self) -> bool {
-        self.flags & !ECN_FLAGS == ACK && !self.has_data && self.is_understood
+        self.flags & !ECN_FLAGS == ACK && self.data == 0 && self.is_understood
     }
 
     /// Whether it reports data that arrived twice (RFC 2883), which no later ACK will repeat.

@@ -13,6 +13,7 @@ pub mod arith;
 pub mod confucius;
 pub mod csaqm;
 pub mod flowkey;
+pub mod follow;
 pub mod packet;
 pub mod shaper;
 pub mod time;

@@ -80,9 +80,17 @@ pub trait Queue<P>: Default {
 pub trait Memory {
     /// An owned slice.
     type Array<T>: DerefMut<Target = [T]>;
+    /// A value that several qdiscs have in common.
+    type Shared<T>: Shared<T>;
 
     /// `len` default values, or `None` if memory is short.
     fn array<T: Default>(&self, len: usize) -> Option<Self::Array<T>>;
+}
+
+/// A value behind a lock.
+pub trait Shared<T> {
+    /// Runs a short `action` on it, which takes no other lock.
+    fn with<R>(&self, action: impl FnOnce(&mut T) -> R) -> R;
 }
 
 /// The packets that a qdisc holds.

@@ -50,6 +50,11 @@ impl Time {
         Self(self.0.wrapping_add(span))
     }
 
+    /// The moment `span` earlier.
+    pub fn before(self, span: Ticks) -> Self {
+        Self(self.0.wrapping_sub(span))
+    }
+
     /// Whether `deadline` has come.
     pub fn reached(self, deadline: Self) -> bool {
         self.since(deadline) as i32 >= 0

@@ -47,9 +47,18 @@ fn micros(time: Duration) -> u32 {
 
 impl Packet {
     /// The bytes at the start of a packet that mean something.
-    pub const HEADER: usize = 24;
+    pub const HEADER: usize = 36;
 
-    pub fn write(&self, bytes: &mut [u8]) {
+    /// It begins as RTP does, with the time at which its frame or its sound was `captured`.
+    pub fn write(&self, captured: Duration, bytes: &mut [u8]) {
+        const RTP_VERSION: u32 = 2 << 30;
+        let (source, hertz) = match self.payload {
+            Payload::Video { .. } => (96, 90_000.0),
+            Payload::Audio => (111, 48_000.0),
+            Payload::Padding => (97, 0.0),
+        };
+        let rtp = RTP_VERSION | source << 16 | self.seq & 0xffff;
+        let stamp = (captured.as_secs_f64() * hertz) as u32;
         let [kind, frame, index, count] = match self.payload {
             Payload::Video {
                 frame,
@@ -60,14 +69,16 @@ impl Packet {
             Payload::Audio => [2, 0, 0, 0],
             Payload::Padding => [3, 0, 0, 0],
         };
-        let fields = [self.seq, self.size, kind, frame, index, count];
+        let fields = [
+            rtp, stamp, source, self.seq, self.size, kind, frame, index, count,
+        ];
         for (chunk, field) in bytes.as_chunks_mut().0.iter_mut().zip(fields) {
             *chunk = field.to_be_bytes();
         }
     }
 
     pub fn read(bytes: &[u8]) -> Option<Self> {
-        let mut words = words(bytes);
+        let mut words = words(bytes).skip(3);
         let (seq, size) = (words.next()?, words.next()?);
         let payload = match words.next()? {
             kind @ (0 | 1) => Payload::Video {

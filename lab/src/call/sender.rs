@@ -87,6 +87,14 @@ impl Sender {
         self.encoder.frames()
     }
 
+    /// When what a packet carries was captured, given that it is sent `now`.
+    pub fn captured(&self, packet: &Packet, now: Duration) -> Duration {
+        match packet.payload {
+            Payload::Video { frame, .. } => self.captured[frame as usize],
+            _ => now,
+        }
+    }
+
     /// The rate that the encoder is asked for.
     pub fn target_rate(&self) -> f64 {
         self.controller.rates().target.min(self.config.max_rate)

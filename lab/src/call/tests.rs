@@ -54,7 +54,7 @@ fn call(name: &str, max: f64, rate: fn(u64) -> f64, lose: fn(u64, u32) -> bool) 
                 let seconds = f64::from(packet.size) * 8.0 / rate(now.as_secs());
                 free = free.max(now) + Duration::from_secs_f64(seconds);
                 let mut bytes = [0; Packet::HEADER];
-                packet.write(&mut bytes);
+                packet.write(now, &mut bytes);
                 out.push_back((free + ONE_WAY, bytes));
             }
         }

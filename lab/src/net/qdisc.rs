@@ -33,6 +33,12 @@ pub fn kind(qdisc: &str) -> &str {
     qdisc.split_whitespace().next().unwrap_or_default()
 }
 
+/// Whether a qdisc as typed finds its own rate, and so is given none.
+pub fn follows(qdisc: &str) -> bool {
+    let words = || qdisc.split_whitespace();
+    (words().zip(words().skip(1))).any(|pair| pair == ("bandwidth", "auto"))
+}
+
 impl Bottleneck {
     fn speaks_cake(&self) -> bool {
         matches!(kind(&self.qdisc), "cake" | "confucius" | "confucius_mq")
@@ -65,6 +71,7 @@ impl Bottleneck {
     pub fn replace(&self, rate: u64, generation: u32) -> Vec<String> {
         let device = self.device;
         let (parent, bandwidth) = match self.shapes_itself() {
+            true if follows(&self.qdisc) => ("root", String::new()),
             true => ("root", format!(" bandwidth {rate}bit")),
             false => ("parent 1:1", String::new()),
         };
@@ -103,6 +110,7 @@ impl Bottleneck {
     pub fn change_rate(&self, rate: u64) -> String {
         let (device, kind) = (self.device, kind(&self.qdisc));
         match self.shapes_itself() {
+            true if follows(&self.qdisc) => format!("qdisc show dev {device}"),
             true => format!("qdisc change dev {device} root {kind} bandwidth {rate}bit"),
             false => self.htb_class("change", rate, TIMER_SLACK),
         }

@@ -11,6 +11,7 @@ use crate::net::qdisc::Bottleneck;
 use crate::net::{Path, Tc};
 use crate::results::Measurement;
 use crate::scenario::setup;
+use crate::scenario::units::Rate;
 use crate::traffic::{Network, Sockets};
 
 /// Runs jobs, keeping the namespaces from one to the next where it can.
@@ -38,6 +39,10 @@ impl Rig for Engine {
         path.reset(settings.rtt.0)?;
         for node in [path.source(), path.sink()] {
             node.sysctl("ipv4/tcp_ecn", if settings.ecn { "1" } else { "2" })?;
+            node.sysctl(
+                "ipv4/tcp_timestamps",
+                if settings.no_timestamps { "0" } else { "1" },
+            )?;
         }
         for (after, hop) in [(false, link.before), (true, link.after)] {
             let Some(hop) = hop else {
@@ -143,6 +148,13 @@ impl Stage for Kernel<'_> {
             timeouts: self.path.source().tcp_counter("TCPTimeouts")?,
             drops: drops.unwrap_or(0),
         })
+    }
+
+    fn followed_rate(&self, back: bool) -> Result<Option<u64>> {
+        let device = if back { "up" } else { self.path.device() };
+        let listing = self.tc(&format!("qdisc show dev {device} root"))?;
+        let rate = after(&listing, "auto_rate").map(|text| Rate::try_from(text.to_lowercase()));
+        Ok(rate.and_then(|rate| Some(rate.ok()?.on(0.0)? as u64)))
     }
 
     fn classes(&self, ends: &[SocketAddrV4]) -> Result<Vec<Option<(String, bool)>>> {

@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use super::{Job, Queue, Stage};
 use crate::net::Direction;
-use crate::net::qdisc::Bottleneck;
+use crate::net::qdisc::{Bottleneck, follows};
 use crate::scenario::setup::{self, Shaper};
 use crate::scenario::units::Rate;
 use crate::trace::Trace;
@@ -69,6 +69,7 @@ pub struct Link {
     dials: Vec<Dial>,
     cuts: Vec<Cut>,
     nominal: f64,
+    is_guessed: bool,
     next_change: Duration,
     replace_every: Duration,
     replaced: u32,
@@ -167,6 +168,7 @@ impl Link {
             dials,
             cuts: cuts.collect(),
             nominal,
+            is_guessed: job.provider.is_some() || follows(&job.qdisc),
             next_change: Duration::ZERO,
             replace_every: settings.replace_every.map_or(NEVER, |every| every.0),
             replaced: 0,
@@ -185,10 +187,19 @@ impl Link {
 
     /// What the whole path can carry between two times, on average, in bit/s.
     pub fn capacity(&self, from: Duration, to: Duration) -> f64 {
-        let Dial { trace, offset, .. } = &self.dials[0];
-        let mean = trace.mean_rate(*offset + from, to - from);
-        let hops = self.before.iter().chain(&self.after);
-        hops.fold(mean, |rate, hop| rate.min(hop.rate as f64))
+        let mean = self.slowest(false, from, to);
+        (self.after.iter()).fold(mean, |rate, hop| rate.min(hop.rate as f64))
+    }
+
+    /// The same for the queues whose rates can change, on the way `back` or the other.
+    pub fn slowest(&self, back: bool, from: Duration, to: Duration) -> f64 {
+        // Beside a provider's link that varies, the shaper's rate is only the owner's guess.
+        let counts = |dial: &&Dial| {
+            dial.queue.is_on_the_way_back() == back
+                && !(self.is_guessed && matches!(dial.queue, Queue::Tested | Queue::Reverse))
+        };
+        let mean = |dial: &Dial| dial.trace.mean_rate(dial.offset + from, to - from);
+        (self.dials.iter().filter(counts).map(mean)).fold(f64::INFINITY, f64::min)
     }
 
     /// Whether the qdisc's counters still cover the whole run.

@@ -8,8 +8,9 @@ use anyhow::Result;
 use indexmap::IndexMap;
 
 use super::{Actor, Counters, Job, Link, Role, Stage};
-use crate::net::qdisc::kind;
+use crate::net::qdisc::{follows, kind};
 use crate::results::{ClassMove, Measurement, Series, Timeline, metric};
+use crate::scenario::units::Rate;
 use crate::stats;
 use crate::traffic::{Samples, Window, World};
 
@@ -24,6 +25,8 @@ struct Edge {
 
 pub struct Meter {
     watch_classes: bool,
+    /// For each way on which the qdisc chooses its own rate, whether it is the way back, and those rates.
+    followed: Vec<(bool, Vec<(Duration, u64)>)>,
     next: Duration,
     readings: Vec<(Duration, Vec<u64>)>,
     edges: Vec<Edge>,
@@ -33,7 +36,13 @@ pub struct Meter {
 
 impl Meter {
     pub fn new(job: &Job) -> Self {
+        let has_way = |&back: &bool| !back || job.setup.link.reverse != Rate::Unlimited;
+        let ways = [false, true].into_iter().filter(has_way);
         Self {
+            followed: Vec::from_iter(
+                (ways.filter(|_| job.timeline && follows(&job.qdisc)))
+                    .map(|back| (back, Vec::new())),
+            ),
             watch_classes: job.timeline && kind(&job.qdisc) == "confucius",
             next: Duration::ZERO,
             readings: Vec::new(),
@@ -75,6 +84,9 @@ impl Meter {
         if now >= self.next {
             self.next = now + INTERVAL;
             self.readings.push((now, delivered));
+            for (back, rates) in &mut self.followed {
+                rates.extend(stage.followed_rate(*back)?.map(|rate| (now, rate)));
+            }
             if self.watch_classes {
                 self.note_classes(stage, actors, now)?;
             }
@@ -180,6 +192,9 @@ impl Meter {
         for ((from, before), (to, after)) in self.readings.iter().zip(&self.readings[1..]) {
             let mut sums = IndexMap::<&str, f64>::new();
             sums.insert("link", link.capacity(*from, *to));
+            if link.uplink.is_some() {
+                sums.insert("link, way back", link.slowest(true, *from, *to));
+            }
             for (index, actor) in actors.iter().enumerate() {
                 let bits = (after[index] - before[index]) as f64 * 8.0;
                 *sums.entry(&actor.name).or_default() += bits / (*to - *from).as_secs_f64();
@@ -188,6 +203,14 @@ impl Meter {
                 let point = (round(to.as_secs_f64()), round(rate / 1e6));
                 rates.entry(name).or_default().push(point);
             }
+        }
+        for (back, chosen) in &self.followed {
+            let point =
+                |&(at, rate): &(Duration, u64)| (round(at.as_secs_f64()), round(rate as f64 / 1e6));
+            rates.insert(
+                if *back { "shaper, way back" } else { "shaper" },
+                chosen.iter().map(point).collect(),
+            );
         }
         let series = |(name, points): (&str, Vec<(f64, f64)>)| Series {
             name: name.into(),

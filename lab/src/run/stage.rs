@@ -46,6 +46,9 @@ pub trait Stage {
 
     fn counters(&self) -> Result<Counters>;
 
+    /// The bit/s that the qdisc under test has chosen for itself, or its twin on the way `back`.
+    fn followed_rate(&self, back: bool) -> Result<Option<u64>>;
+
     /// For the flow with each of these far ends, its class and whether it is protected.
     fn classes(&self, ends: &[SocketAddrV4]) -> Result<Vec<Option<(String, bool)>>>;
 

@@ -3,6 +3,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
@@ -20,6 +21,8 @@ const GENERATED_LINKS: [([u64; 2], bool); 4] = [
     ([30, 8], false),
     ([80, 15], true),
 ];
+/// A link that falls to a third and rises again. Scenarios can name it, and homes never draw it.
+const STEPS: &str = "steps";
 const MAX_NOTES_MIB: u64 = 1;
 
 #[derive(Default)]
@@ -101,6 +104,14 @@ impl Recordings {
     }
 
     pub fn link(&self, name: &str) -> Result<Arc<Trace>> {
+        if name == STEPS {
+            let way = |rate| Trace::from_rates(STEPS, Duration::from_secs(9), [rate, rate / 3]);
+            let upload = way(15_000_000).steps;
+            return Ok(Arc::new(Trace {
+                upload,
+                ..way(30_000_000)
+            }));
+        }
         find(
             "link",
             name,

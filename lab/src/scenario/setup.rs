@@ -118,6 +118,9 @@ pub struct Link {
     pub wireguard: bool,
     pub gro: bool,
     pub ecn: bool,
+    /// TCP has none, as under Windows.
+    #[serde(skip_serializing_if = "is_default")]
+    pub no_timestamps: bool,
     pub mtu: u32,
     /// The rate is halved, then restored, and so on, this often.
     pub halve_every: Option<Time>,
@@ -146,6 +149,7 @@ impl Default for Link {
             wireguard: false,
             gro: false,
             ecn: false,
+            no_timestamps: false,
             mtu: 1500,
             halve_every: None,
             replace_every: None,

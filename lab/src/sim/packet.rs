@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
+use etherparse::tcp_option::{KIND_SELECTIVE_ACK, KIND_TIMESTAMP};
 use etherparse::{IpNumber, Ipv4Header, TcpHeader, UdpHeader};
 use sched::flowkey::{Endpoints, TCP, UDP};
 use sched::packet::{self, Note};
@@ -67,6 +68,8 @@ pub struct Packet {
     pub masked: Option<End>,
     /// Whether it reaches the qdisc under test on an IFB.
     pub is_incoming: bool,
+    /// Without them, TCP's header has padding in their place.
+    pub has_timestamps: bool,
     /// Its IP length.
     length: u32,
     tos: u8,
@@ -95,6 +98,7 @@ impl Packet {
             encrypted: false,
             masked: None,
             is_incoming: false,
+            has_timestamps: true,
             length,
             tos,
             note: Note::default(),
@@ -156,7 +160,7 @@ impl Packet {
             _ if self.encrypted => &TUNNEL_DATA,
             Body::Datagram(bytes) => bytes,
             Body::Segment(segment) => {
-                out.write_all(&tcp_header(self.route, segment).to_bytes())?;
+                out.write_all(&tcp_header(self.route, segment, self.has_timestamps).to_bytes())?;
                 let length = segment.head.len().min(segment.data_bytes() as usize);
                 return out.write_all(&segment.head[..length]);
             }
@@ -172,8 +176,8 @@ impl Packet {
     }
 }
 
-fn tcp_header(route: Route, segment: &Segment) -> TcpHeader {
-    const NO_OPTION: u8 = 1;
+fn tcp_header(route: Route, segment: &Segment, has_timestamps: bool) -> TcpHeader {
+    const PADDING: u8 = 1;
     let has = |flag: u8| segment.flags & flag != 0;
     let sequence = segment.bytes.start as u32;
     let mut header = TcpHeader::new(route.from.port(), route.to.port(), sequence, u16::MAX);
@@ -181,8 +185,25 @@ fn tcp_header(route: Route, segment: &Segment) -> TcpHeader {
     (header.syn, header.ack) = (has(tcp::SYN), has(tcp::ACK));
     (header.psh, header.ece) = (has(tcp::PSH), has(tcp::ECE));
     let headers = (segment.size() - segment.data_bytes()) as usize;
-    let options = headers - Ipv4Header::MIN_LEN - TcpHeader::MIN_LEN;
-    (header.set_options_raw(&[NO_OPTION; 40][..options])).expect("the options fit");
+    let mut options = Vec::new();
+    let mut add = |kind: u8, words: [u32; 2]| {
+        options.extend([PADDING, PADDING, kind, 10]);
+        options.extend(words.into_iter().flat_map(u32::to_be_bytes));
+    };
+    if has_timestamps {
+        add(
+            KIND_TIMESTAMP,
+            [segment.stamp, segment.echo].map(|time| time.as_millis() as u32),
+        );
+    }
+    if !segment.sack.is_empty() {
+        add(
+            KIND_SELECTIVE_ACK,
+            [segment.sack.start as u32, segment.sack.end as u32],
+        );
+    }
+    options.resize(headers - Ipv4Header::MIN_LEN - TcpHeader::MIN_LEN, PADDING);
+    header.set_options_raw(&options).expect("the options fit");
     header
 }
 

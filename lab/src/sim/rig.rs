@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::path::Way;
-use super::qdisc::{self, Standing};
+use super::qdisc::{self, Router, Standing};
 use super::sockets::Sockets;
 use super::view::View;
 use super::wire::Wire;
@@ -42,7 +42,8 @@ impl Rig for Simulator {
         let settings = &job.setup.link;
         ensure!(!settings.gro, "the simulation has no offloads (link.gro)");
         let bottleneck = run::bottleneck(settings, &job.qdisc, "");
-        let tested = qdisc::build(&bottleneck, link.nominal_rate() as u64, job.seed)?;
+        let router = Router::default();
+        let tested = qdisc::build(&bottleneck, link.nominal_rate() as u64, job.seed, &router)?;
         let [mut forward, mut back] = [(); 2].map(|()| Way::new(settings.rtt.0 / 2));
         if let Some(hop) = link.before {
             forward.add(qdisc::fifo(hop, settings.mtu));
@@ -52,18 +53,20 @@ impl Rig for Simulator {
             forward.add(qdisc::fifo(hop, settings.mtu));
         }
         if let Some((bottleneck, rate)) = run::way_back(job, link, "") {
-            back.add(qdisc::build(&bottleneck, rate, !job.seed)?);
+            back.add(qdisc::build(&bottleneck, rate, !job.seed, &router)?);
         }
         if let Some(hop) = link.uplink {
             back.add(qdisc::fifo(hop, settings.mtu));
         }
-        let wire = Wire::new(settings.layout(), forward, back, job.seed);
+        let mut wire = Wire::new(settings.layout(), forward, back, job.seed);
+        wire.has_timestamps = !settings.no_timestamps;
         let stage = Simulation {
             sockets: Sockets {
                 wire: Rc::new(wire.into()),
                 ecn: settings.ecn,
             },
             bottleneck,
+            router,
             seed: job.seed,
             viewed: std::mem::take(&mut self.wants_view),
         };
@@ -78,6 +81,7 @@ impl Rig for Simulator {
 struct Simulation {
     sockets: Sockets,
     bottleneck: Bottleneck,
+    router: Router,
     seed: u64,
     viewed: bool,
 }
@@ -114,13 +118,29 @@ impl Stage for Simulation {
 
     fn replace(&self, rate: u64, generation: u32) -> Result<()> {
         if let Some(old) = self.sockets.wire.borrow_mut().forward.tested() {
-            *old = qdisc::build(&self.bottleneck, rate, self.seed ^ u64::from(generation))?;
+            *old = qdisc::build(
+                &self.bottleneck,
+                rate,
+                self.seed ^ u64::from(generation),
+                &self.router,
+            )?;
         }
         self.set_rate(Queue::Tested, rate)
     }
 
     fn counters(&self) -> Result<Counters> {
         Ok(self.sockets.wire.borrow().counters)
+    }
+
+    fn followed_rate(&self, back: bool) -> Result<Option<u64>> {
+        let wire = &mut *self.sockets.wire.borrow_mut();
+        Ok(match back {
+            true => wire.back.hop(0).followed_rate(),
+            false => wire
+                .forward
+                .tested()
+                .and_then(|qdisc| qdisc.followed_rate()),
+        })
     }
 
     fn classes(&self, ends: &[SocketAddrV4]) -> Result<Vec<Option<(String, bool)>>> {

@@ -59,6 +59,7 @@ pub struct Wire {
     pub counters: Counters,
     pub view: Option<View>,
     pub fates: Fates,
+    pub has_timestamps: bool,
     flows: Vec<Flow>,
     /// The address at home inside each such tunnel, and the flow that carries it.
     tunnels: Vec<(Ipv4Addr, usize)>,
@@ -78,6 +79,7 @@ impl Wire {
             counters: Counters::default(),
             view: None,
             fates: Fates::default(),
+            has_timestamps: true,
             flows: Vec::new(),
             tunnels: Vec::new(),
             timers: BinaryHeap::new(),
@@ -137,6 +139,7 @@ impl Wire {
         };
         let route = facing(self.flows[flow].route);
         let mut packet = Packet::new(self.now, flow, end.other(), route, tos, body);
+        packet.has_timestamps = self.has_timestamps;
         if let Some(carrier) = self.flows[flow].carrier {
             packet.wrap(facing(self.flows[carrier].route), self.mtu(flow));
             packet.forget_inner_flow();

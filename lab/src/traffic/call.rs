@@ -57,7 +57,7 @@ impl Traffic for UdpCall {
             }
         }
         while let Some(packet) = self.sender.poll(now) {
-            packet.write(&mut self.buffer);
+            packet.write(self.sender.captured(&packet, now), &mut self.buffer);
             let bytes = packet.size as usize - HEADERS;
             self.packets
                 .push(Probe::sent(world.clock.now(), bytes + HEADERS));

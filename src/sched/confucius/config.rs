@@ -5,6 +5,7 @@
 use super::diffserv::Diffserv;
 use crate::sched::acks::AckFilter;
 use crate::sched::arith::{div64, saturate};
+use crate::sched::follow::Bounds;
 use crate::sched::shaper::Line;
 
 /// Whose flows are counted together when the link is shared out.
@@ -87,8 +88,12 @@ pub struct Config {
     pub fwmark: u32,
     /// The ACK filter.
     pub ack_filter: AckFilter,
-    /// Whether the shaper's rate follows that at which packets arrive.
+    /// Whether the shaper's rate follows the link, from `line.rate` on. That takes a `Follower`.
+    pub auto: bool,
+    /// The same in cake's word, which also says that this is the way down.
     pub autorate: bool,
+    /// How far it may go.
+    pub bounds: Bounds,
     /// Whether the device's other queues keep to the shaper's rate together with this one.
     pub shared: bool,
     /// Whether to keep the statistics that only cake has.
@@ -117,7 +122,9 @@ impl Default for Config {
             diffserv: Diffserv::BestEffort,
             fwmark: 0,
             ack_filter: AckFilter::Off,
+            auto: false,
             autorate: false,
+            bounds: Bounds::default(),
             shared: false,
             metered: false,
         }
@@ -125,6 +132,11 @@ impl Default for Config {
 }
 
 impl Config {
+    /// Whether the shaper's rate follows the link.
+    pub fn follows(&self) -> bool {
+        self.auto || self.autorate
+    }
+
     /// The bytes that the link carries in the expected round trip, or in 4 s if that is less.
     pub fn bytes_in_flight(&self) -> u64 {
         const SECOND_US: u32 = 1_000_000;

@@ -26,8 +26,9 @@ use super::tins::Tins;
 use crate::sched::acks::Segment;
 use crate::sched::arith::count;
 use crate::sched::flowkey::Hasher;
+use crate::sched::follow::{Follower, Load};
 use crate::sched::packet::{DropReason, Held, Memory, Note, Packet, Queue};
-use crate::sched::shaper::{Autorate, Common, Shaper, Sharing, MAX_RATE, MIN_RATE};
+use crate::sched::shaper::{Common, Shaper, Sharing, MAX_RATE};
 use crate::sched::time::{Ticks, Time};
 use core::ops::DerefMut;
 
@@ -85,8 +86,10 @@ pub struct Link<P: Packet, M: Memory> {
     /// When the next period of any clock ends.
     next_tick_ns: u64,
     shaper: Shaper,
-    autorate: Autorate,
+    follower: Option<Follower<M>>,
     sharing: Sharing,
+    /// Whether any part asks what a packet takes on the line.
+    needs_wire_size: bool,
     flows: Flows<P, M>,
     /// The only flow that holds packets needs no turn, and waits nowhere until it has company.
     lone: Option<FlowId>,
@@ -117,9 +120,6 @@ impl<P: Packet, M: Memory> Link<P, M> {
     ) -> bool {
         self.tick(now_ns);
         let size = packet.size();
-        if self.config.autorate {
-            self.follow_rate(now_ns, size);
-        }
         if self.config.metered {
             let memory = self.flows.books.memory + u64::from(packet.memory());
             self.meters.arrived_for_cake(key.tin(), size, memory);
@@ -137,6 +137,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
             arrival: Time::at(now_ns),
             key: key.0,
         });
+        if self.follower.is_some() {
+            self.follow_arrival(now_ns, &packet);
+        }
         let ack = self.config.ack_filter.trigger(&packet);
         let id = self.admit(now_ns, packet);
         if let (Some(ack), Some(id)) = (&ack, id) {
@@ -516,11 +519,14 @@ impl<P: Packet, M: Memory> Link<P, M> {
         let delay = now.since(arrival);
 
         let mut wire_size = size;
-        if self.shaper.is_on() || self.config.metered || self.tins.are_several() {
+        if self.needs_wire_size {
             let segments = packet.segments();
             wire_size = self.shaper.sent(now_ns, segments);
             if self.config.metered {
                 (self.meters).sent_for_cake(tin, delay, self.shaper.line(), segments);
+            }
+            if let Some(follower) = &mut self.follower {
+                follower.left(now, &packet, wire_size);
             }
         }
         if self.guard.is_metering() {
@@ -639,7 +645,11 @@ impl<P: Packet, M: Memory> Link<P, M> {
         let least = self.aqm.least_queue(self.fair.flows(tin));
         let own = self.shaper.time(self.tins.stretch(tin, least));
         let deferred = self.fair.deferred(tin) * u32::from(!flow.guard.is_protected());
-        Some((own.max(self.aqm.target)).saturating_add(self.shaper.time(deferred)))
+        let dip = self.follower.as_ref().map_or(0, Follower::grace);
+        Some(
+            (own.max(self.aqm.target))
+                .saturating_add(self.shaper.time(deferred).saturating_add(dip)),
+        )
     }
 
     /// Puts a flow to rest that has run empty of a packet with this `arrival`.
@@ -749,12 +759,28 @@ impl<P: Packet, M: Memory> Link<P, M> {
         Some(())
     }
 
+    /// Shows the estimator a packet that comes, and from time to time takes its rate.
     #[inline(never)]
-    fn follow_rate(&mut self, now_ns: u64, size: u32) {
-        if let Some(rate) = self.autorate.arrived(now_ns, size) {
-            self.config.line.rate = rate.clamp(MIN_RATE, MAX_RATE);
-            self.apply(now_ns);
+    fn follow_arrival(&mut self, now_ns: u64, packet: &P) -> Option<()> {
+        let (now, line, follower) = (
+            Time::at(now_ns),
+            &mut self.config.line,
+            self.follower.as_mut()?,
+        );
+        follower.arrived(now, packet, || line.wire_size(packet.segments()));
+        if follower.is_due(now) {
+            let load = Load {
+                has_backlog: self.flows.books.held.packets > 0,
+                calls: self.guard.call_rate(),
+            };
+            let rate = follower
+                .step(now, line.rate, &self.config.bounds, load)
+                .min(MAX_RATE);
+            if core::mem::replace(&mut line.rate, rate) != rate {
+                self.apply_rate(now_ns);
+            }
         }
+        Some(())
     }
 
     /// An empty link, or `None` if memory is short. It is built in the memory that `store` moves it
@@ -769,15 +795,16 @@ impl<P: Packet, M: Memory> Link<P, M> {
     ) -> Option<S> {
         // All that can fail comes first, so that the compiler need not keep a copy for `store`.
         let tables = Tables::new(&config, memory)?;
-        let (clock, autorate) = (Clock::new(), Autorate::new(now_ns, config.line.rate));
+        let clock = Clock::new();
         let mut link = store(Self {
             config,
             hasher,
             clock,
             next_tick_ns: 0,
             shaper: Shaper::default(),
-            autorate,
+            follower: None,
             sharing: Sharing::default(),
+            needs_wire_size: false,
             flows: tables.flows,
             lone: None,
             guard: Guard::default(),
@@ -792,14 +819,35 @@ impl<P: Packet, M: Memory> Link<P, M> {
         Some(link)
     }
 
+    /// Exchanges the estimator that `Config::follows` needs.
+    pub fn swap_follower(&mut self, now_ns: u64, follower: &mut Option<Follower<M>>) {
+        core::mem::swap(&mut self.follower, follower);
+        self.apply(now_ns);
+    }
+
+    /// Tells the parts that depend on the rate.
+    #[inline(never)]
+    fn apply_rate(&mut self, now_ns: u64) {
+        self.shaper.set_line(now_ns, self.config.line);
+        self.guard.configure(&self.config);
+        self.tins.set_shaped(self.shaper.is_on());
+    }
+
     /// Gives each part its settings.
     #[inline(never)]
     fn apply(&mut self, now_ns: u64) {
+        if self.config.follows() {
+            self.config.line.rate = self.config.bounds.clamp(self.config.line.rate);
+        }
+        self.apply_rate(now_ns);
         let config = &self.config;
-        self.shaper.set_line(now_ns, config.line);
         self.sharing.set_rate(config.line.rate);
-        self.guard.configure(config);
         self.tins.configure(config);
+        self.needs_wire_size =
+            self.shaper.is_on() || config.follows() || config.metered || self.tins.are_several();
+        if let Some(follower) = &mut self.follower {
+            follower.set_direction(config.line.ingress || config.autorate);
+        }
         self.fair.set_mode(config.flow_mode);
         self.aqm = Aqm::new(config);
         (self.classes).configure(config.lambda, config.aqm.then_some(self.aqm.target));
@@ -823,9 +871,6 @@ impl<P: Packet, M: Memory> Link<P, M> {
         }
         if config.interval_us != old.interval_us {
             self.clock.cut_round();
-        }
-        if config.line.rate != old.line.rate || !(config.autorate && old.autorate) {
-            self.autorate = Autorate::new(now_ns, config.line.rate);
         }
         if config.line.raw != old.line.raw {
             self.meters.lengths = Lengths::NONE;
@@ -926,7 +971,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
         self.meters.set_hashing(hashing);
     }
 
-    /// The settings. Under `autorate`, the rate is the estimate's.
+    /// The settings. While it follows the link, the rate is the present one.
     pub fn config(&self) -> &Config {
         &self.config
     }
@@ -968,7 +1013,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             aqm: &self.aqm,
             meters: &self.meters,
             quantum: self.fair.quantum(),
-            capacity: self.autorate.capacity(),
+            following: (self.follower.as_ref()).map(|it| it.status(Time::at(now_ns))),
             active_queues: if self.is_shared() {
                 self.sharing.active_queues()
             } else {

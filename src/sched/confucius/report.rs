@@ -12,6 +12,7 @@ use super::guard::{Guard, GuardCounters, Reason};
 use super::meters::{CakeMeter, Counters, Lengths, Meters};
 use crate::sched::arith::{div64, saturate};
 use crate::sched::flowkey::Endpoints;
+use crate::sched::follow::Status;
 use crate::sched::packet::{Held, Memory, Packet, Queue};
 use crate::sched::time::{to_micros, Time};
 
@@ -125,8 +126,8 @@ pub struct Report<'a, P: Packet, M: Memory> {
     pub(super) meters: &'a Meters,
     /// The bytes in a turn of the lightest flows.
     pub quantum: u32,
-    /// The link's bytes per second: the estimate, or else the rate that was set.
-    pub capacity: u64,
+    /// What it believes of the link, while it follows that.
+    pub following: Option<Status>,
     /// The device's queues that have lately kept to one rate together, or 0.
     pub active_queues: u32,
 }
@@ -194,6 +195,11 @@ impl<P: Packet, M: Memory> Report<'_, P, M> {
             backlogged_flows: meter.flows,
             cake: meter.cake,
         })
+    }
+
+    /// The shaper's bytes per second, or 0 without one.
+    pub fn rate(&self) -> u64 {
+        self.config.line.rate
     }
 
     /// The AQM's target in µs, and the time for which a queue must stand above it.

@@ -47,17 +47,22 @@ impl Tins {
     pub fn configure(&mut self, config: &Config) {
         const ANY_RATE: u32 = 1 << 20;
         let diffserv = config.diffserv;
-        let is_shaped = config.line.rate > 0;
-        if (diffserv, is_shaped) != (self.diffserv, self.is_shaped) {
+        if diffserv != self.diffserv {
             self.restart();
         }
-        (self.diffserv, self.is_shaped, self.fwmark) = (diffserv, is_shaped, config.fwmark);
+        (self.diffserv, self.fwmark) = (diffserv, config.fwmark);
         for (tin, clock) in self.clocks.iter_mut().enumerate() {
             let threshold = diffserv.threshold(tin, ANY_RATE.into()) as u32;
             clock.pace = (ANY_RATE << FRACTION) / threshold.max(1);
         }
         for (dscp, tin) in self.by_dscp.iter_mut().enumerate() {
             *tin = diffserv.tin(dscp as u8) as u8;
+        }
+    }
+
+    pub fn set_shaped(&mut self, is_shaped: bool) {
+        if core::mem::replace(&mut self.is_shaped, is_shaped) != is_shaped {
+            self.restart();
         }
     }
 

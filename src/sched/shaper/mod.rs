@@ -1,14 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! When a packet may leave: the clock, a packet's size on the line, one rate over several queues,
-//! and following the link.
+//! When a packet may leave: the clock, a packet's size on the line, and one rate over several queues.
 
-mod autorate;
 mod clock;
 mod line;
 mod queues;
 
-pub use autorate::Autorate;
 pub use clock::{Pace, Shaper, MAX_RATE, MIN_RATE};
 pub use line::{Framing, Line, Segments};
 pub use queues::{Alone, Common, News, Sharing, Word};

@@ -2,6 +2,7 @@
 //! The tests, in the order in which they run.
 
 mod aqm;
+mod auto;
 mod cake_options;
 mod classes;
 mod csaqm;
@@ -41,6 +42,7 @@ pub fn tests() -> impl Iterator<Item = crate::suite::Test> {
         classes::tests(),
         aqm::tests(),
         shaper::tests(),
+        auto::tests(),
         overhead::tests(),
         hosts::tests(),
         parents::tests(),

@@ -26,6 +26,7 @@ use fq_codel::FqCodel;
 use htb::Htb;
 use options::Options;
 use ours::Confucius;
+pub use ours::Router;
 
 #[allow(clippy::large_enum_variant)] // It is returned and taken apart at once, never stored.
 pub enum Next {
@@ -50,6 +51,11 @@ pub trait Qdisc {
     /// Gives its own shaper a rate in bit/s.
     fn set_rate(&mut self, _now: Duration, _rate: u64, _dropped: &mut Vec<Packet>) {}
 
+    /// The rate in bit/s that it has chosen for itself, if any.
+    fn followed_rate(&self) -> Option<u64> {
+        None
+    }
+
     /// Asking must not change the run.
     fn standings(&mut self) -> Vec<Standing> {
         Vec::new()
@@ -57,21 +63,24 @@ pub trait Qdisc {
 }
 
 /// What the lab would set up with tc at `rate` bit/s.
-pub fn build(bottleneck: &Bottleneck, rate: u64, seed: u64) -> Result<Box<dyn Qdisc>> {
+pub fn build(
+    bottleneck: &Bottleneck,
+    rate: u64,
+    seed: u64,
+    router: &Router,
+) -> Result<Box<dyn Qdisc>> {
     let settings = bottleneck.settings(rate);
     let shapes = bottleneck.own_shaper && matches!(kind(&settings), "confucius" | "cake");
     let options = || -> Result<_> {
         let mut options = Options::parse(&settings).with_context(|| settings.clone())?;
-        options.config.line.rate = if shapes {
-            (rate / 8).clamp(MIN_RATE, MAX_RATE)
-        } else {
-            0
-        };
+        if shapes && !options.config.auto {
+            options.config.line.rate = (rate / 8).clamp(MIN_RATE, MAX_RATE);
+        }
         Ok(options)
     };
     let frame = bottleneck.mtu + LINK_HEADER;
     let qdisc: Box<dyn Qdisc> = match kind(&settings) {
-        "confucius" => Box::new(Confucius::new(options()?, seed)?),
+        "confucius" => Box::new(Confucius::new(options()?, seed, router)?),
         "cake" => Box::new(Cake::new(options()?, frame, seed)),
         "fq_codel" => Box::new(FqCodel::new(options()?, frame, seed)),
         "pfifo" => Box::new(Fifo::packets(options()?.config.limit)),

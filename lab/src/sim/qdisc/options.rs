@@ -11,7 +11,7 @@ use sched::acks::AckFilter;
 use sched::confucius::{Config, Diffserv, FlowMode, Verdicts};
 use sched::shaper::Framing;
 
-use crate::scenario::units::Time;
+use crate::scenario::units::{Rate, Time};
 
 /// `Config::lambda` is fixed point.
 const LAMBDA_SCALE: f64 = 1e8;
@@ -51,6 +51,13 @@ fn number<T: FromStr + PartialOrd + Display>(text: &str, range: RangeInclusive<T
 fn micros(text: &str, range: RangeInclusive<u32>) -> Result<u32> {
     let time = Time::try_from(text.to_owned()).map_err(|why| anyhow!(why))?;
     number(&time.0.as_micros().to_string(), range).context("in microseconds")
+}
+
+fn bytes_per_second(text: &str) -> Result<u64> {
+    match Rate::try_from(text.to_owned()).map_err(|why| anyhow!(why))? {
+        Rate::Bits(bits) => Ok(bits as u64 / 8),
+        _ => bail!("write a rate such as 20mbit"),
+    }
 }
 
 impl Options {
@@ -156,6 +163,10 @@ impl Options {
             ("confucius", "interval") => config.interval_us = micros(value, 1000..=10_000_000)?,
             ("confucius", "ce_threshold") => config.ce_threshold_us = micros(value, 1..=1_000_000)?,
             ("confucius", "reserve") => config.reserve = number(value, 0..=90)?,
+            ("confucius", "bandwidth") if value == "auto" => config.auto = true,
+            ("confucius", "start") => line.rate = bytes_per_second(value)?,
+            ("confucius", "floor") => config.bounds.floor = bytes_per_second(value)?,
+            ("confucius", "ceiling") => config.bounds.ceiling = bytes_per_second(value)?,
             // The module has no such option.
             ("confucius", "verdicts") => {
                 config.verdicts = match value {

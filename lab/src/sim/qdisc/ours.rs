@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The scheduler of `src/sched/`, which is the one that the modules run.
 
+use std::cell::RefCell;
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sched::confucius::{self, Config, Labels, Link};
-use sched::packet::Memory;
+use sched::follow::{Follower, Pair};
+use sched::packet::{Memory, Shared};
 use sched::shaper::{Alone, MAX_RATE, MIN_RATE};
 
 use super::{Next, Options, Packet, Qdisc, Standing, flows};
@@ -14,13 +17,33 @@ use crate::traffic::NEVER;
 /// A kernel's clock is never at zero.
 const UPTIME: Duration = Duration::from_secs(100);
 
-struct Heap;
+pub struct Heap;
 
 impl Memory for Heap {
     type Array<T> = Vec<T>;
+    type Shared<T> = Common<T>;
 
     fn array<T: Default>(&self, len: usize) -> Option<Vec<T>> {
         Some((0..len).map(|_| T::default()).collect())
+    }
+}
+
+pub struct Common<T>(Rc<RefCell<T>>);
+
+impl<T> Shared<T> for Common<T> {
+    fn with<R>(&self, action: impl FnOnce(&mut T) -> R) -> R {
+        action(&mut self.0.borrow_mut())
+    }
+}
+
+/// The namespace in which a router's qdiscs find each other.
+pub struct Router(Rc<RefCell<Pair<Heap>>>);
+
+impl Default for Router {
+    fn default() -> Self {
+        Self(Rc::new(
+            Pair::new(&Heap).expect("the heap never refuses").into(),
+        ))
     }
 }
 
@@ -46,15 +69,19 @@ fn config(options: &Options) -> Config {
 }
 
 impl Confucius {
-    pub fn new(options: Options, seed: u64) -> Result<Self> {
+    pub fn new(options: Options, seed: u64, router: &Router) -> Result<Self> {
         let (hasher, now) = (
             flows::hasher(&mut fastrand::Rng::with_seed(seed)),
             ns(Duration::ZERO),
         );
         let link = Link::build(now, config(&options), hasher, &Heap, Box::new);
+        let mut link = link.context("out of memory")?;
+        if options.config.follows() {
+            link.swap_follower(now, &mut Follower::new(Common(router.0.clone()), &Heap));
+        }
         Ok(Self {
             options,
-            link: link.context("out of memory")?,
+            link,
             active_ns: None,
         })
     }
@@ -90,9 +117,17 @@ impl Qdisc for Confucius {
     }
 
     fn set_rate(&mut self, now: Duration, rate: u64, dropped: &mut Vec<Packet>) {
+        if self.options.config.follows() {
+            return;
+        }
         self.options.config.line.rate = (rate / 8).clamp(MIN_RATE, MAX_RATE);
         let drop = &mut |lost, _| dropped.push(lost);
         (self.link).configure(ns(now), config(&self.options), None, drop);
+    }
+
+    fn followed_rate(&self) -> Option<u64> {
+        let config = self.link.config();
+        Some(config.line.rate * 8).filter(|&rate| rate > 0 && config.follows())
     }
 
     fn standings(&mut self) -> Vec<Standing> {

@@ -537,6 +537,11 @@ impl Guard {
         self.reserve.is_handing_over()
     }
 
+    /// The bytes per second that calls have sent lately.
+    pub fn call_rate(&self) -> u64 {
+        u64::from(self.reserve.call_load()) * u64::from(EPOCHS_PER_SECOND)
+    }
+
     /// The bytes per second that the link has sent lately.
     pub fn throughput(&self) -> u64 {
         u64::from(self.load.bytes) * u64::from(EPOCHS_PER_SECOND)

@@ -283,6 +283,12 @@ impl Reserve {
         seats.iter().map(rate).sum()
     }
 
+    /// The bytes that calls send in an epoch, but for those that may be transfers.
+    pub fn call_load(&self) -> u32 {
+        let known = (self.calls.0 | self.proven.0) & self.seating.taken.0;
+        self.load(Seats(known & !self.doubtful.0), MAX_GRANT)
+    }
+
     fn exceeds_reserve(&self, seats: Seats) -> bool {
         !self.has_room_for(self.load(seats, MAX_GRANT))
     }

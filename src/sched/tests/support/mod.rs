@@ -4,12 +4,14 @@
 
 #![allow(dead_code)] // Each test crate uses a part.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 use sched::confucius::{Config, Labels, Link, Tables};
 use sched::flowkey::{Endpoints, Hasher};
-use sched::packet::{DropReason, Memory, Note, Packet, Queue};
+use sched::follow::{Follower, Pair};
+use sched::packet::{DropReason, Memory, Note, Packet, Queue, Shared};
 use sched::shaper::Segments;
 
 #[derive(Default)]
@@ -17,10 +19,28 @@ pub struct Heap;
 
 impl Memory for Heap {
     type Array<T> = Vec<T>;
+    type Shared<T> = Common<T>;
 
     fn array<T: Default>(&self, len: usize) -> Option<Vec<T>> {
         Some((0..len).map(|_| T::default()).collect())
     }
+}
+
+pub struct Common<T>(pub Rc<RefCell<T>>);
+
+impl<T> Shared<T> for Common<T> {
+    fn with<R>(&self, action: impl FnOnce(&mut T) -> R) -> R {
+        action(&mut self.0.borrow_mut())
+    }
+}
+
+/// A qdisc's estimator, in the same pair as all that are made from this `pair`.
+pub fn follower(pair: &Rc<RefCell<Pair<Heap>>>) -> Option<Follower<Heap>> {
+    Follower::new(Common(pair.clone()), &Heap)
+}
+
+pub fn new_pair() -> Rc<RefCell<Pair<Heap>>> {
+    Rc::new(Pair::new(&Heap).unwrap().into())
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -44,6 +64,8 @@ pub struct Parcel {
     pub note: Note,
     /// Its first bytes, from the IP header on.
     pub header: &'static [u8],
+    /// The same, if they differ from packet to packet.
+    pub own_header: Option<[u8; 80]>,
 }
 
 impl Packet for Parcel {
@@ -83,8 +105,9 @@ impl Packet for Parcel {
     }
 
     fn peek(&self, into: &mut [u8]) -> usize {
-        let len = into.len().min(self.header.len());
-        into[..len].copy_from_slice(&self.header[..len]);
+        let header = (self.own_header.as_ref()).map_or(self.header, |own| own);
+        let len = into.len().min(header.len());
+        into[..len].copy_from_slice(&header[..len]);
         len
     }
 

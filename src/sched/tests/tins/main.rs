@@ -105,13 +105,14 @@ fn the_tins_share_one_limit_and_the_fullest_pays() {
 }
 
 #[test]
-fn the_estimated_rate_settles_just_below_that_of_the_link_before() {
-    for start in [0, RATE / 10, RATE * 4] {
+fn packets_that_show_no_delay_raise_the_rate_to_just_below_theirs_and_never_lower_it() {
+    for (start, share) in [(0, 0.0), (RATE / 10, 0.92), (RATE * 4, 4.0)] {
         let options = Config {
             autorate: true,
             ..Config::default()
         };
         let mut rig = Rig::new(options, start);
+        (rig.link).swap_follower(rig.now, &mut support::follower(&support::new_pair()));
         // A radio link: bursts of eight packets, every 4 ms.
         for _ in 0..5000 {
             for _ in 0..8 {
@@ -120,8 +121,8 @@ fn the_estimated_rate_settles_just_below_that_of_the_link_before() {
             let end = rig.now + 4 * MS;
             while rig.next_before(end).is_some() {}
         }
-        let share = rig.link.config().line.rate as f64 / RATE as f64;
-        assert_shares(vec![share], &[15.0 / 16.0]);
+        let found = rig.link.config().line.rate as f64 / RATE as f64;
+        assert!((found - share).abs() < 0.02, "{found} from {start}");
     }
 }
 

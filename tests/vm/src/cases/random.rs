@@ -43,6 +43,11 @@ pub const CONFUCIUS: Grammar = Grammar {
         ("buckets", "8 9 64 1000 1024 8184"),
         ("lambda", "0.00001 0.004 0.0123456 5e-2 1"),
         ("interval", "1ms 12345us 100ms 0.25s 10s"),
+        ("start", "8kbit 20Mbit 400gbit"),
+        // No floor is above any ceiling.
+        ("floor", "0 8kbit 1mbit"),
+        ("ceiling", "0 1mbit 400gbit"),
+        ("pair", "none wan pppoe-wan.12345"),
     ],
     keywords: "guard noguard aqm noaqm ecn noecn ingress egress split-gso no-split-gso flows \
         dual-srchost dual-dsthost triple-isolate nat nonat wash nowash besteffort no-ack-filter \

@@ -59,7 +59,7 @@ impl Call {
                 self.sender.on_feedback(now, &feedback);
             }
             while let Some(packet) = self.sender.poll(now) {
-                packet.write(&mut bytes);
+                packet.write(self.sender.captured(&packet, now), &mut bytes);
                 self.output
                     .send(&bytes[..packet.size as usize - IP_AND_UDP])
                     .unwrap();
