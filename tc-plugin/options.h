@@ -50,12 +50,12 @@ struct grammar {
 	const struct number_option *numbers;
 	const struct keyword *keywords;
 	const struct refusal *refusals;
-	/* Optional: the one attribute that is a name, which `special` sets. */
-	int name_attribute;
 	/* Optional, and asked first. Returns how many words it took, or -1 after complaining. */
 	int (*special)(const struct grammar *grammar, struct values *values, int argc, char **argv);
 	/* Optional, and called after each number has been set. */
 	void (*number_taken)(struct values *values, int attribute);
+	/* Optional: the one attribute that is a name, which `special` sets. */
+	int name_attribute;
 };
 
 void values_set(struct values *values, int attribute, long long value);

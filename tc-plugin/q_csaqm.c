@@ -60,7 +60,7 @@ static int special(const struct grammar *grammar, struct values *values, int arg
 }
 
 static const struct grammar grammar = {
-	"csaqm", usage, numbers, keywords, refusals, special, NULL
+	"csaqm", usage, numbers, keywords, refusals, special, NULL, 0
 };
 
 static int parse_options(const struct qdisc_util *qu, int argc, char **argv, struct nlmsghdr *n,

@@ -107,7 +107,7 @@ static int special(const struct grammar *grammar, struct values *values, int arg
 }
 
 static const struct grammar grammar = {
-	"csaqm_marker", usage, numbers, keywords, NULL, special, NULL
+	"csaqm_marker", usage, numbers, keywords, NULL, special, NULL, 0
 };
 
 static bool is_custom(const struct values *values)

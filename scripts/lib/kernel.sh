@@ -84,7 +84,7 @@ build_kernel() {
 test_modules() {
 	local kernel=$1
 	cached_build modules "$kernel" build_modules Kbuild scripts/kbuild 'src/*.rs' src/qdisc \
-		src/cake src/csaqm 'src/sched/*.rs' src/sched/{confucius,csaqm,shaper}
+		src/cake src/csaqm 'src/sched/*.rs' src/sched/{confucius,csaqm,follow,shaper}
 }
 
 build_modules() {

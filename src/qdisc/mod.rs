@@ -53,7 +53,7 @@ pub(crate) fn random() -> u32 {
     unsafe { bindings::rq_random() }
 }
 
-/// Whether the stand-in's parameter `auto` is set. No other module may ask.
+/// Whether the stand-in's parameter `follow` is set. No other module may ask.
 pub(crate) fn stand_in_follows() -> bool {
     // SAFETY: It has no preconditions.
     unsafe { bindings::rq_stand_in_follows() != 0 }

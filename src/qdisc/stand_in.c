@@ -5,11 +5,11 @@
 
 #include "shim.h"
 
-static bool follows;
-module_param_named(auto, follows, bool, 0644);
-MODULE_PARM_DESC(auto, "A cake that is given a bandwidth follows the link from there");
+static bool follow;
+module_param(follow, bool, 0644);
+MODULE_PARM_DESC(follow, "A cake that is given a bandwidth follows the link from there");
 
 int rq_stand_in_follows(void)
 {
-	return READ_ONCE(follows);
+	return READ_ONCE(follow);
 }

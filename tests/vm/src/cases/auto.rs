@@ -82,16 +82,16 @@ fn the_directions_pair_by_namespace_and_name() {
         (shows(DEV).as_str(), &other.stats().0["auto_pair"]),
         ("alone", &"alone".into())
     );
-    add("down", "ingress");
-    assert_eq!([DEV, "down"].map(shows), ["paired"; 2]);
+    add("down1", "ingress");
+    assert_eq!([DEV, "down1"].map(shows), ["paired"; 2]);
     add("up2", "");
-    assert_eq!([DEV, "down", "up2"].map(shows), ["alone"; 3]);
+    assert_eq!([DEV, "down1", "up2"].map(shows), ["alone"; 3]);
     ns.tc(&format!(
         "qdisc change dev up2 handle {OURS} confucius pair second"
     ));
     add("down2", "ingress pair second");
-    assert_eq!([DEV, "down", "up2", "down2"].map(shows), ["paired"; 4]);
-    ns.ip("link del down");
+    assert_eq!([DEV, "down1", "up2", "down2"].map(shows), ["paired"; 4]);
+    ns.ip("link del down1");
     assert_eq!([DEV, "up2"].map(shows), ["alone", "paired"]);
     ns.ip("link del up2; link del down2");
 }
@@ -152,7 +152,7 @@ fn an_upload_finds_the_link_under_both_names() {
     };
     finds("confucius bandwidth auto");
     Server::StandIn.serve(|kind| {
-        std::fs::write(format!("/sys/module/{STAND_IN}/parameters/auto"), "1").unwrap();
+        std::fs::write(format!("/sys/module/{STAND_IN}/parameters/follow"), "1").unwrap();
         finds(&format!("{kind} bandwidth 30mbit"));
     });
 }

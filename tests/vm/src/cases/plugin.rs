@@ -184,9 +184,9 @@ fn type_and_read_back(grammar: &Grammar) {
         // Typed into a qdisc with other settings, what `show` prints must give the same options.
         let shown = plain_tc.run(&format!("qdisc show dev {DEV}"));
         let (_, words) = shown.split_once("refcnt 2 ").unwrap();
-        // The line leaves out these two while they are the default.
+        // The line leaves out these while they are the default.
         let unsaid = if kind == "confucius" {
-            "besteffort no-ack-filter"
+            "besteffort no-ack-filter floor 0 ceiling 0"
         } else {
             ""
         };

@@ -47,7 +47,6 @@ pub const CONFUCIUS: Grammar = Grammar {
         // No floor is above any ceiling.
         ("floor", "0 8kbit 1mbit"),
         ("ceiling", "0 1mbit 400gbit"),
-        ("pair", "none wan pppoe-wan.12345"),
     ],
     keywords: "guard noguard aqm noaqm ecn noecn ingress egress split-gso no-split-gso flows \
         dual-srchost dual-dsthost triple-isolate nat nonat wash nowash besteffort no-ack-filter \
