@@ -296,7 +296,7 @@ impl Guard {
             None => record.arrivals.is_full(),
         };
         // A torrent's peers would take the seats in shifts, and on a fast link never meet a queue.
-        if is_one_too_many && !claim.is_call {
+        if is_one_too_many && !claim.is_call && claim.queueing != Queueing::Short {
             record.habit = Habit::LONG;
         }
         if is_live && record.is_protected() && is_incoming() {

@@ -66,6 +66,19 @@ fn a_squeezed_call_is_spared_only_while_it_slows_down() {
 }
 
 #[test]
+fn a_stream_that_has_proved_itself_stays_protected_when_its_host_opens_a_crowd() {
+    for mut bench in homes() {
+        bench.start(0, Flood(0.1 * LINK_MBIT));
+        bench.run(3000);
+        bench.start_all(1..9, Datagrams(10));
+        for _ in 0..20 {
+            bench.run(100);
+            assert!(bench.stats(0).protected && bench.record(0).drops == 0);
+        }
+    }
+}
+
+#[test]
 fn a_torrent_that_passes_for_calls_takes_nothing_from_another_hosts_call() {
     for mut bench in homes() {
         bench.start_all(1..7, Mixed(10));
