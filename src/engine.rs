@@ -56,7 +56,7 @@ impl Engine {
             |link| room.fill(link),
         );
         let mut link = link.ok_or(Error::NO_MEMORY)?;
-        link.swap_follower(qdisc::now(), &mut *follower(settings, memory)?);
+        link.swap_follower(&mut *follower(settings, memory)?);
         Ok(Self {
             link,
             settings: *settings,
@@ -94,7 +94,7 @@ impl Engine {
         let (config, tables) = (new.for_scheduler(), spare.tables.as_deref_mut());
         (self.link).configure(qdisc::now(), config, tables, &mut discard(ledger));
         if let Some(follower) = &mut spare.follower {
-            self.link.swap_follower(qdisc::now(), follower);
+            self.link.swap_follower(follower);
         }
         self.settings = *new;
     }

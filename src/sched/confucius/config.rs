@@ -137,6 +137,11 @@ impl Config {
         self.auto || self.autorate
     }
 
+    /// Whether it is said to shape the way down.
+    pub fn is_download(&self) -> bool {
+        self.line.ingress || self.autorate
+    }
+
     /// The bytes that the link carries in the expected round trip, or in 4 s if that is less.
     pub fn bytes_in_flight(&self) -> u64 {
         const SECOND_US: u32 = 1_000_000;

@@ -772,6 +772,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             let load = Load {
                 has_backlog: self.flows.books.held.packets > 0,
                 calls: self.guard.call_rate(),
+                all: self.guard.throughput(),
             };
             let rate = follower
                 .step(now, line.rate, &self.config.bounds, load)
@@ -820,9 +821,15 @@ impl<P: Packet, M: Memory> Link<P, M> {
     }
 
     /// Exchanges the estimator that `Config::follows` needs.
-    pub fn swap_follower(&mut self, now_ns: u64, follower: &mut Option<Follower<M>>) {
+    pub fn swap_follower(&mut self, follower: &mut Option<Follower<M>>) {
         core::mem::swap(&mut self.follower, follower);
-        self.apply(now_ns);
+        self.direct_follower();
+    }
+
+    fn direct_follower(&mut self) {
+        if let Some(follower) = &mut self.follower {
+            follower.set_direction(self.config.is_download());
+        }
     }
 
     /// Tells the parts that depend on the rate.
@@ -845,9 +852,6 @@ impl<P: Packet, M: Memory> Link<P, M> {
         self.tins.configure(config);
         self.needs_wire_size =
             self.shaper.is_on() || config.follows() || config.metered || self.tins.are_several();
-        if let Some(follower) = &mut self.follower {
-            follower.set_direction(config.line.ingress || config.autorate);
-        }
         self.fair.set_mode(config.flow_mode);
         self.aqm = Aqm::new(config);
         (self.classes).configure(config.lambda, config.aqm.then_some(self.aqm.target));
@@ -871,6 +875,9 @@ impl<P: Packet, M: Memory> Link<P, M> {
         }
         if config.interval_us != old.interval_us {
             self.clock.cut_round();
+        }
+        if config.is_download() != old.is_download() {
+            self.direct_follower();
         }
         if config.line.raw != old.line.raw {
             self.meters.lengths = Lengths::NONE;

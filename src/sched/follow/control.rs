@@ -121,6 +121,8 @@ pub struct Seen {
     pub has_backlog: bool,
     /// What calls send.
     pub calls: u64,
+    /// Whether anything else passes. Holding calls back would only move their wait here.
+    pub has_others: bool,
 }
 
 /// A time in which the queue is long.
@@ -146,9 +148,12 @@ pub struct Control {
     usual: u64,
     /// How often that has lately been a surprise, as a fraction.
     surprises: u32,
-    /// For how long no packet has waited here, up to `SLACK`.
+    /// For how long no packet has waited here while the queue could be seen, up to `SLACK`.
     slack: Ticks,
     episode: Episode,
+    /// Our rate, the link's and the usual one before a queue that came without load. A trickle that meets a
+    /// hiccup looks just so, so they come back unless the rate has since been raised into a queue again.
+    unproven: Option<(u64, u64, u64)>,
 }
 
 impl Control {
@@ -157,8 +162,9 @@ impl Control {
         let (passed, delivered) = (seen.passed.min(LONGEST_STEP), seen.delivered);
         let was_draining = self.state == State::Draining;
         self.queue = seen.queue.unwrap_or(0);
-        self.slack = (self.slack + passed).min(SLACK) * u32::from(!seen.has_backlog);
-        if delivered > 0 && (self.slack < SLACK || was_draining) {
+        self.slack =
+            (self.slack + passed).min(SLACK) * u32::from(!seen.has_backlog || seen.queue.is_none());
+        if delivered > 0 && (self.slack < SLACK || seen.has_backlog || was_draining) {
             let lag = if delivered > self.usual {
                 RISE_LAG
             } else {
@@ -168,20 +174,24 @@ impl Control {
         }
 
         let packet = saturate(div64(FULL_PACKET * u64::from(SECOND), delivered)).min(SECOND);
-        let tolerance = match self.slack == SLACK || rate == 0 {
+        let is_slack = self.slack == SLACK || rate == 0;
+        let tolerance = match is_slack {
             true => TOLERANCE,
             false => TOLERANCE * self.restlessness() / ONE,
         };
-        // Where calls are all that passes, holding them back would only move their wait here.
-        let has_others = delivered - delivered / 8 > seen.calls;
         let is_long = self.queue > LONG + packet + tolerance && delivered > 0;
-        let rate = if is_long && (was_draining || has_others) {
+        let rate = if is_long && (was_draining || seen.has_others) {
             if !was_draining {
                 self.episode = Episode {
                     rate,
                     link: self.link,
                     ..Episode::default()
                 };
+                if is_slack {
+                    self.unproven.get_or_insert((rate, self.link, self.usual));
+                } else if rate >= self.link {
+                    self.unproven = None;
+                }
                 (self.state, self.link) = (State::Draining, delivered);
             }
             follow(&mut self.link, delivered, passed, LINK_LAG);
@@ -195,6 +205,12 @@ impl Control {
             }
         } else if was_draining {
             self.resume()
+        } else if let Some(before) = self.unproven.take_if(|_| is_slack) {
+            (_, self.link, self.usual) = before;
+            before.0
+        } else if is_long {
+            self.state = State::Steady;
+            rate
         } else {
             self.probe(rate, seen, passed)
         };

@@ -31,8 +31,9 @@ impl Delivery {
         }
     }
 
-    pub fn total(&self) -> u32 {
-        self.latest.1
+    /// Whether a `total` is news. After a pause any is, since the count may have gone round meanwhile.
+    pub fn is_news(&self, now: Time, total: u32) -> bool {
+        total.wrapping_sub(self.latest.1) as i32 >= 0 || now.since(self.latest.0) > LONGEST_SPAN
     }
 
     /// Bytes per second, or 0 during a pause and right after it.

@@ -9,6 +9,9 @@ use crate::sched::packet::Packet;
 /// Enough for IPv6, and TCP with all its options.
 const MAX_HEADERS: usize = 100;
 
+/// A tunnel's packets there can look like RTP, with their count in place of a clock (RFC 3948).
+const IPSEC_PORT: u16 = 4500;
+
 /// A reading of the sender's clock.
 #[derive(Clone, Copy)]
 pub enum Stamp {
@@ -54,6 +57,9 @@ impl Sight {
                 sent: segment.end(),
                 acknowledged: segment.furthest_acknowledged(),
             });
+        }
+        if ports.contains(&IPSEC_PORT) {
+            return None;
         }
         let (stamp, source) = rtp(bytes.get(if ends.ip_version == 4 { 28 } else { 48 }..)?)?;
         Some(Self {

@@ -42,8 +42,10 @@ const LISTENING: Ticks = millis(1);
 pub struct Load {
     /// Whether packets wait for the shaper.
     pub has_backlog: bool,
-    /// The bytes per second that calls send.
+    /// The bytes per second that calls have lately sent.
     pub calls: u64,
+    /// The same for all flows.
+    pub all: u64,
 }
 
 /// What it believes.
@@ -183,6 +185,7 @@ impl<M: Memory> Follower<M> {
                 delivered: delivery.rate(now),
                 has_backlog: load.has_backlog,
                 calls: load.calls,
+                has_others: load.calls <= load.all - load.all / 8,
             };
             bounds.clamp(control.step(rate, &seen, |delay| witnesses.forgive(delay)))
         };

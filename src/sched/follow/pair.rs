@@ -131,6 +131,6 @@ impl<M: Memory> Pair<M> {
             None => witness.note(now, flight.round_trip, down, queue),
         }
         // The link keeps packets in order, so all that went before this one have crossed it.
-        has_reached(mark.total, self.delivery.total()).then(|| self.delivery.note(now, mark.total))
+        (self.delivery.is_news(now, mark.total)).then(|| self.delivery.note(now, mark.total))
     }
 }

@@ -161,6 +161,11 @@ impl<M: Memory> Witnesses<M> {
     /// Brings `queue` up to date. It is the shortest that a host sees, or among three or more the next
     /// shortest, since a clock that runs fast hides any.
     pub fn agree(&mut self, now: Time) {
+        for witness in self.all.iter_mut() {
+            witness
+                .heard
+                .take_if(|(then, _)| now.since(*then) > BASE_SPAN);
+        }
         let reports = || {
             self.all
                 .iter()

@@ -77,7 +77,7 @@ impl Confucius {
         let link = Link::build(now, config(&options), hasher, &Heap, Box::new);
         let mut link = link.context("out of memory")?;
         if options.config.follows() {
-            link.swap_follower(now, &mut Follower::new(Common(router.0.clone()), &Heap));
+            link.swap_follower(&mut Follower::new(Common(router.0.clone()), &Heap));
         }
         Ok(Self {
             options,

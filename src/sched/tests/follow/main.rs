@@ -107,6 +107,33 @@ fn an_idle_hour_changes_nothing() {
 }
 
 #[test]
+fn a_trickle_that_meets_a_hiccup_leaves_the_rate_as_it_was() {
+    for way in WAYS {
+        for mut path in [Path::new(way, 20.0), Path::settled(way, 20.0)] {
+            path.wanted = 1.0;
+            path.run(2.0);
+            let rate = path.rate;
+            path.mbit = 0.5;
+            path.run(0.4);
+            assert_ne!(path.rate, rate, "{way:?}");
+            path.mbit = 20.0;
+            path.run(8.0);
+            assert_eq!(path.rate, rate, "{way:?}");
+        }
+    }
+}
+
+#[test]
+fn an_upload_is_followed_after_gigabytes_that_showed_nothing() {
+    let mut path = Path::settled(Way::Up, 30.0);
+    path.send_unseen(3 << 30);
+    path.run(2.0);
+    path.mbit = 10.0;
+    path.run(1.5);
+    assert!(path.run(3.0).worst_ms < 50.0);
+}
+
+#[test]
 fn an_upload_needs_no_timestamps() {
     let mut path = Path::new(Way::Up, 20.0);
     path.clock = |_, _| None;

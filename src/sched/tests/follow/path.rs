@@ -32,6 +32,8 @@ pub struct Path {
     /// The link's Mbit/s, and whether anybody wants it.
     pub mbit: f64,
     pub is_loaded: bool,
+    /// The most Mbit/s that senders want.
+    pub wanted: f64,
     /// What a host's clock shows at a time, if it has one, and the delay that its packets meet elsewhere.
     pub clock: fn(u8, f64) -> Option<f64>,
     pub elsewhere: fn(u8, f64) -> f64,
@@ -108,6 +110,7 @@ impl Path {
             now: 0.0,
             mbit,
             is_loaded: true,
+            wanted: f64::MAX,
             clock: |host, now| Some(now + 1000.0 * f64::from(host)),
             elsewhere: |_, _| 0.0,
             bounds: Bounds::default(),
@@ -134,6 +137,11 @@ impl Path {
         down.unwrap_or(&self.up).status(time(self.now))
     }
 
+    /// Sends so many bytes up, of which the estimator can read nothing.
+    pub fn send_unseen(&mut self, bytes: u32) {
+        self.up.left(time(self.now), &Parcel::default(), bytes);
+    }
+
     /// Senders have a second of the link in flight at most.
     fn send(&mut self, link: f64) {
         let rate = if self.rate == 0 {
@@ -141,6 +149,7 @@ impl Path {
         } else {
             self.rate as f64 / f64::from(SIZE)
         };
+        let rate = rate.min(self.wanted * 1e6 / 8.0 / f64::from(SIZE));
         self.credit += rate * TICK * f64::from(self.is_loaded && self.fifo.len() < 2000);
         while self.credit >= 1.0 {
             // A download's senders learn of our rate from the acknowledgements.
@@ -196,8 +205,10 @@ impl Path {
                     continue;
                 };
                 let load = Load {
-                    has_backlog: self.is_loaded,
+                    has_backlog: self.is_loaded
+                        && (1.0..self.wanted * 1e6 / 8.0).contains(&(self.rate as f64)),
                     calls: 0,
+                    all: 0,
                 };
                 let rate = follower.step(time(self.now), self.rate, &self.bounds, load);
                 if way == self.way {

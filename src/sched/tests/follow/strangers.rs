@@ -40,6 +40,7 @@ pub fn play(edits: &[u8]) {
         let load = Load {
             has_backlog: edit[0] & 8 == 0,
             calls: 0,
+            all: 0,
         };
         *rate = follower.step(now, *rate, &BOUNDS, load);
         assert!((BOUNDS.floor..=BOUNDS.ceiling).contains(rate));

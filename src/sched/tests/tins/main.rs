@@ -112,7 +112,7 @@ fn packets_that_show_no_delay_raise_the_rate_to_just_below_theirs_and_never_lowe
             ..Config::default()
         };
         let mut rig = Rig::new(options, start);
-        (rig.link).swap_follower(rig.now, &mut support::follower(&support::new_pair()));
+        (rig.link).swap_follower(&mut support::follower(&support::new_pair()));
         // A radio link: bursts of eight packets, every 4 ms.
         for _ in 0..5000 {
             for _ in 0..8 {
