@@ -22,7 +22,10 @@ pub(crate) struct Spare {
 
 /// The estimator that these settings need, if any.
 #[inline(never)]
-fn follower(settings: &Settings, memory: &KernelMemory) -> Result<Owned<Option<Follower<KernelMemory>>>, Error> {
+fn follower(
+    settings: &Settings,
+    memory: &KernelMemory,
+) -> Result<Owned<Option<Follower<KernelMemory>>>, Error> {
     let mut follower = None;
     if settings.config.follows() {
         let pair = Member::join(settings.namespace, settings.pair, memory)?;

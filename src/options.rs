@@ -88,7 +88,9 @@ pub(crate) fn parse(settings: &mut Settings, attribute: Attribute<'_>) -> Result
         TCA_CONFUCIUS_AUTO => config.auto = flag,
         TCA_CONFUCIUS_FLOOR => config.bounds.floor = attribute.u64(),
         TCA_CONFUCIUS_CEILING => config.bounds.ceiling = attribute.u64(),
-        TCA_CONFUCIUS_PAIR => settings.pair = *attribute.payload.first_chunk().ok_or(Error::UNKNOWN)?,
+        TCA_CONFUCIUS_PAIR => {
+            settings.pair = *attribute.payload.first_chunk().ok_or(Error::UNKNOWN)?
+        }
         kind => {
             if kind == TCA_CONFUCIUS_BANDWIDTH {
                 (config.auto, config.autorate) = (false, false);

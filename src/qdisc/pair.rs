@@ -23,7 +23,11 @@ unsafe impl<T: Send> Send for Member<T> {}
 /// This is the only type of state, so whichever qdisc made a pair made it with this.
 impl Member<Pair<KernelMemory>> {
     /// Joins the pair with this `name` in a `namespace`, which is made if there is none.
-    pub(crate) fn join(namespace: u64, name: [u8; 16], memory: &KernelMemory) -> Result<Self, Error> {
+    pub(crate) fn join(
+        namespace: u64,
+        name: [u8; 16],
+        memory: &KernelMemory,
+    ) -> Result<Self, Error> {
         let Owned(fresh) = Owned::new(Pair::new(memory).ok_or(Error::NO_MEMORY)?, memory)?;
         let mut state = KVBox::into_raw(fresh).cast();
         // SAFETY: Both pointers are valid, and `memory` shows that we may sleep. Unless the call has
@@ -33,7 +37,10 @@ impl Member<Pair<KernelMemory>> {
             free::<Pair<KernelMemory>>(state);
             pair
         };
-        Ok(Self(NonNull::new(pair).ok_or(Error::NO_MEMORY)?, PhantomData))
+        Ok(Self(
+            NonNull::new(pair).ok_or(Error::NO_MEMORY)?,
+            PhantomData,
+        ))
     }
 }
 

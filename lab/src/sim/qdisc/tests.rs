@@ -35,7 +35,7 @@ fn qdisc(words: &str, own_shaper: bool) -> Box<dyn Qdisc> {
         options: String::new(),
         mtu: 1500,
     };
-    build(&bottleneck, RATE, 1).unwrap()
+    build(&bottleneck, RATE, 1, &Default::default()).unwrap()
 }
 
 /// Each sender's share of the link and its longest wait in ms, in the last second.
