@@ -12,8 +12,8 @@ ccflags-y := $(shell $(src)/scripts/kbuild/probe $(srctree)/include $(src)/src/q
 # The name of a shared object lists all its modules, which is too long for messages that we never use.
 ccflags-y += $(call cc-disable-warning,format-truncation)
 
-# No loop on a packet's way is long enough to gain from this, and the others would only grow.
-rustflags-y += -Cllvm-args=-unroll-runtime=false
+# No loop on a packet's way is long enough to gain from unrolling, and the others would only grow.
+rustflags-y += -Cllvm-args=-unroll-runtime=false -Cllvm-args=-unroll-full-max-count=3
 
 # Clippy would hold us to the kernel's oldest Rust, which is older than ours.
 rustflags-y += -Aclippy::incompatible_msrv

@@ -67,6 +67,7 @@ impl Engine {
         })
     }
 
+    #[inline(never)]
     pub(crate) fn settings(&self) -> Settings {
         let (mut settings, rate) = (self.settings, self.link.config().line.rate);
         // An estimate has replaced the rate that was set.

@@ -60,6 +60,7 @@ pub(crate) fn number<T: PartialEq>(choices: &[T], choice: T) -> u32 {
 
 impl Settings {
     /// The scheduler's settings. Any rate and round trip may be set, but its ranges have ends.
+    #[inline(never)]
     pub(crate) fn for_scheduler(&self) -> Config {
         use crate::qdisc::bindings::{CONFUCIUS_RTT_MAX, CONFUCIUS_RTT_MIN};
         let rate = match self.config.line.rate {

@@ -77,6 +77,7 @@ impl Memory for KernelMemory {
     type Array<T> = Owned<[T]>;
     type Shared<T> = super::Member<T>;
 
+    #[inline(never)]
     fn array<T: Default>(&self, len: usize) -> Option<Owned<[T]>> {
         // Pushing could reallocate, which brings in code that can panic.
         let room = KVVec::<T>::with_capacity(len, GFP_KERNEL_ACCOUNT | __GFP_NOWARN).ok()?;

@@ -97,7 +97,7 @@ impl Segment {
 
     /// Reads a packet from its IP header on. It must be TCP, perhaps in one tunnel of IP in IP, and
     /// have neither IP options nor extension headers, nor be a fragment.
-    #[inline(always)]
+    #[inline(never)]
     pub fn parse(packet: &[u8]) -> Option<Self> {
         let mut segment = Self::default();
         let mut layer = segment.read_ip(packet)?;

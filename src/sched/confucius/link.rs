@@ -1007,6 +1007,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
     }
 
     /// Its statistics.
+    #[inline(never)]
     pub fn report(&mut self, now_ns: u64) -> Report<'_, P, M> {
         self.tick(now_ns);
         Report {

@@ -94,6 +94,7 @@ impl<M: Memory> Follower<M> {
     }
 
     /// Says which direction it shapes. Packets that have come through an IFB say so themselves.
+    #[inline(never)]
     pub fn set_direction(&mut self, is_download: bool) {
         if core::mem::replace(&mut self.is_download, is_download) != is_download {
             self.pair.with(|pair| {

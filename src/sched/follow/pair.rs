@@ -83,6 +83,7 @@ impl<M: Memory> Pair<M> {
     }
 
     /// Counts a member in or out. What an earlier one has sent no longer counts.
+    #[inline(never)]
     pub(super) fn count(&mut self, is_download: bool, change: i32) {
         let members = &mut self.members[usize::from(is_download)];
         *members = members.wrapping_add_signed(change);

@@ -41,6 +41,7 @@ impl Least {
         }
     }
 
+    #[inline(never)]
     fn note(&mut self, now: Time, value: i32, span: Ticks) {
         match now.since(self.since) {
             age if age >= 2 * span => *self = Self::new(now, value),
@@ -110,6 +111,7 @@ pub struct Witnesses<M: Memory> {
 }
 
 impl<M: Memory> Witnesses<M> {
+    #[inline(never)]
     pub fn new(memory: &M) -> Option<Self> {
         Some(Self {
             all: memory.array(WITNESSES)?,
@@ -123,6 +125,7 @@ impl<M: Memory> Witnesses<M> {
     }
 
     /// The place of a packet's connection, if it has one.
+    #[inline(never)]
     pub fn find(&mut self, sight: &Sight) -> Option<(usize, &mut Witness)> {
         let name = Some((sight.host, sight.stream));
         self.all

@@ -294,7 +294,8 @@ fn changes_under_load_lose_nothing() {
                 2 => ns.classes(),
                 _ => ns.tc(&format!(
                     "qdisc change dev {DEV} root confucius_mq {} buckets 64",
-                    CONFUCIUS.options(rng)
+                    // It refuses to follow the link.
+                    CONFUCIUS.options(rng).replace("start", "bandwidth")
                 )),
             };
             std::thread::sleep(ms(10));
