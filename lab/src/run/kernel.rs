@@ -152,7 +152,7 @@ impl Stage for Kernel<'_> {
 
     fn followed_rate(&self, back: bool) -> Result<Option<u64>> {
         let device = if back { "up" } else { self.path.device() };
-        let listing = self.tc(&format!("qdisc show dev {device} root"))?;
+        let listing = self.tc(&format!("qdisc show dev {device}"))?;
         let rate = after(&listing, "auto_rate").map(|text| Rate::try_from(text.to_lowercase()));
         Ok(rate.and_then(|rate| Some(rate.ok()?.on(0.0)? as u64)))
     }
