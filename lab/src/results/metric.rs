@@ -79,7 +79,9 @@ metrics! {
     STALL = "stall_ms", "stall", "ms", Lower;
     /// The stall, less that of the same call on the same link without the page.
     ADDED_STALL = "added_stall_ms", "added stall", "ms", Lower;
+    /// It ends at the page's last byte.
     LOAD_TIME = "load_time_ms", "page load", "ms", Lower;
+    /// The mean and the longest time for one request, without the server's.
     OBJECT_WAIT = "object_wait_ms", "wait per object", "ms", Lower;
     OBJECT_WAIT_MAX = "object_wait_max_ms", "longest object", "ms", Lower;
     /// The call's bitrate while the competing traffic runs.
@@ -95,6 +97,7 @@ metrics! {
     /// Time during which a call sent packets that queued for more than 150 ms.
     CALL_LATE = "call_late_ms", "call late", "ms", Lower;
     CALL_LOSS = "call_loss_percent", "call loss", "%", Lower;
+    /// Those packets, and the lost ones.
     CALL_LATE_PACKETS = "call_late_packets", "call packets lost or late", "", Lower;
     CALL_QUEUEING_MAX = "call_queueing_max_ms", "call queueing max", "ms", Lower;
     /// What all calls take of the link while the competing traffic runs.
@@ -102,11 +105,13 @@ metrics! {
     /// The same load under cake with no call, on a link smaller by `CALL_WIRE_RATE`.
     LIMIT_LOAD_TIME = "limit_load_time_ms", "load at the limit", "ms", Neither;
     LIMIT_OBJECT_WAIT = "limit_object_wait_ms", "wait at the limit", "ms", Neither;
+    /// The whole round trip.
     PING_P50 = "ping_p50_ms", "ping p50", "ms", Lower;
     PING_P99 = "ping_p99_ms", "ping p99", "ms", Lower;
     PING_MAX = "ping_max_ms", "ping max", "ms", Lower;
     PING_LOSS = "ping_loss_percent", "ping loss", "%", Lower;
     AUDIO_DELAY_P99 = "audio_delay_p99_ms", "audio delay p99", "ms", Lower;
+    /// Queueing alone.
     SPARSE_DELAY_P50 = "sparse_delay_p50_ms", "sparse delay p50", "ms", Lower;
     SPARSE_DELAY_P99 = "sparse_delay_p99_ms", "sparse delay p99", "ms", Lower;
     SPARSE_LOSS = "sparse_loss_percent", "sparse loss", "%", Lower;
@@ -115,6 +120,7 @@ metrics! {
     UTILISATION = "utilisation_percent", "utilisation", "%", Higher;
     /// The long downloads' rate, together.
     GOODPUT = "goodput_mbps", "goodput", "Mbit/s", Higher;
+    /// 1 for equal rates, and 1/n if one of n flows takes everything.
     JAIN = "jain", "Jain's index", "", Higher;
     /// The long downloads' round trip, less the path's own.
     BULK_QUEUEING_P50 = "bulk_queueing_p50_ms", "bulk queueing p50", "ms", Lower;
