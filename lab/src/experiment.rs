@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::driver::{self, Plan, Planned, print};
 use crate::known::Known;
+use crate::net::qdisc::AUTORATE;
 use crate::results::{Measurement, metric};
 use crate::run::{Engine, Job};
 use crate::scenario::{self, Half, Inputs, Recordings, Scenario, Setup};
@@ -28,6 +29,12 @@ pub struct Options {
     /// Captures of calls (pcap, pcapng or text), or directories of them [default: generated ones]
     #[arg(long, visible_alias = "call", value_name = "PATH", num_args = 1..)]
     calls: Vec<PathBuf>,
+    /// A directory with the folders calls, streams, pages and links, in place of the scenario's
+    #[arg(long, value_name = "DIR")]
+    recordings: Option<PathBuf>,
+    /// A checkout of cake-autorate, for the peer of that name
+    #[arg(long, value_name = "DIR")]
+    cake_autorate: Option<PathBuf>,
     /// Use every second page, trace and capture
     #[arg(long)]
     half: Option<Half>,
@@ -126,8 +133,12 @@ fn simulate(planned: &[Planned<Job>], options: &Options) -> Result<Vec<runner::D
 }
 
 fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>> {
-    let inputs = Inputs::load(&options.pages, &options.traces, options.half)?
+    let mut inputs = Inputs::load(&options.pages, &options.traces, options.half)?
         .with_captures(&options.calls, options.half)?;
+    let directory = options.recordings.as_ref().or(scenario.recordings.as_ref());
+    let given = directory.map(|it| Recordings::load(Some(it))).transpose()?;
+    let links = given.iter().flat_map(|recordings| &recordings.links);
+    inputs.links.extend(links.map(|link| link.name.clone()));
     if !scenario.checks.is_empty() {
         // Before the overrides, which may well take a checked case away.
         scenario.check_labels(&scenario.cases(&inputs)?)?;
@@ -170,12 +181,15 @@ fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>>
         .collect();
     ensure!(!qdiscs.contains(""), "a qdisc has no name");
 
-    // Generating them takes time. A directory is always read, so that a wrong one is refused.
-    let directory = scenario.recordings.as_deref();
+    let peer = (qdiscs.contains(AUTORATE)).then(|| checkout(options.cake_autorate.as_deref()));
+    let peer = peer.transpose()?;
+
+    // Generating them takes time.
     let is_needed = |setup: &Setup| !setup.activity.is_empty() || setup.link.provider.is_some();
-    let recordings = match directory.is_some() || cases.iter().any(|(_, setup)| is_needed(setup)) {
-        true => Recordings::load(directory)?,
-        false => Recordings::default(),
+    let recordings = match given {
+        Some(given) => given,
+        None if cases.iter().any(|(_, setup)| is_needed(setup)) => Recordings::load(None)?,
+        None => Recordings::default(),
     };
     let mut planned = Vec::new();
     for repeat in 0..options.repeats.unwrap_or(scenario.repeats) {
@@ -198,12 +212,24 @@ fn plan(scenario: &mut Scenario, options: &Options) -> Result<Vec<Planned<Job>>>
                 repeat,
                 job: Job {
                     qdisc: qdisc.clone(),
+                    cake_autorate: peer.clone().filter(|_| qdisc == AUTORATE),
                     ..job.clone()
                 },
             }));
         }
     }
     Ok(planned)
+}
+
+fn checkout(path: Option<&Path>) -> Result<PathBuf> {
+    let path =
+        path.context("the peer cake-autorate needs --cake-autorate DIR, a checkout of it")?;
+    ensure!(
+        path.join("cake-autorate.sh").is_file(),
+        "{} is not a checkout of cake-autorate",
+        path.display()
+    );
+    Ok(path.canonicalize()?)
 }
 
 /// Records each qdisc as it is set up in the first case.

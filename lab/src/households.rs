@@ -57,6 +57,15 @@ pub struct Args {
     /// Judge this in place of confucius, as in 'confucius noguard'
     #[arg(long, value_name = "QDISC", default_value = "confucius")]
     qdisc: String,
+    /// Try cake at these percentages of each home's shaped rates, and compare with the one that freezes calls least
+    #[arg(
+        long,
+        value_name = "PERCENT,...",
+        value_delimiter = ',',
+        default_value = "100"
+    )]
+    #[arg(value_parser = clap::value_parser!(u32).range(10..=200))]
+    cake_rates: Vec<u32>,
     /// Run each home so many times under each qdisc, with other random timing
     #[arg(long, value_name = "N", default_value_t = 3)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
@@ -176,6 +185,7 @@ pub fn run(args: &Args) -> Result<bool> {
         recordings: &recordings,
         qdisc: &args.qdisc,
         repeats: args.repeats,
+        cake_rates: &args.cake_rates,
     };
     driver::create_directory(&args.out)?;
     for home in homes.iter().filter(|_| !args.only.is_empty()) {

@@ -41,6 +41,9 @@ pub struct Args {
     /// Write the plot of stall against load time
     #[arg(long, value_name = "FILE")]
     pub svg: Option<PathBuf>,
+    /// Write the plots of one run's rates and its call's delay, as one SVG
+    #[arg(long, value_name = "FILE")]
+    pub timeline: Option<PathBuf>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -61,6 +64,11 @@ pub fn run(args: &Args) -> Result<()> {
         let plot = stall_against_load_time(&results);
         let plot = plot.context("no run has both a stall time and a page load time to plot")?;
         write(path, plot.svg()?)?;
+    }
+    if let Some(path) = &args.timeline {
+        let (_, plots) = figures::timelines(&runs).context("no run has a timeline; see --watch")?;
+        // The call's delay under every qdisc, below the rates under the first.
+        write(path, plot::stacked(plots.iter().take(2).rev())?)?;
     }
     if let Some(path) = &args.html {
         write(path, html(&results)?)?;

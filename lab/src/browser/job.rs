@@ -10,6 +10,7 @@ use crate::net::qdisc::kind;
 use crate::results::Case;
 use crate::scenario::setup::{Link, Shaper};
 use crate::scenario::units::{Rate, Time};
+use crate::trace::Trace;
 
 /// The most that the call's encoder may spend, in bit/s.
 pub const CALL_RATE: f64 = 4e6;
@@ -42,6 +43,8 @@ pub struct Job {
     pub mbps: u32,
     pub load: Load,
     pub qdisc: String,
+    /// The provider's link follows this while the load lasts, scaled to a mean of `mbps`.
+    pub trace: Option<Trace>,
 }
 
 impl crate::driver::Job for Job {
@@ -76,9 +79,10 @@ impl Load {
 
 impl Job {
     pub fn case(&self) -> Case {
+        let trace = (self.trace.as_ref()).map_or(String::new(), |it| format!(" as {}", it.name));
         Case::default()
             .with("place", self.place.name())
-            .with("link", format!("{} Mbit/s", self.mbps))
+            .with("link", format!("{} Mbit/s{trace}", self.mbps))
             .with("load", self.load.name())
     }
 

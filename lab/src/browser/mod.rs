@@ -25,6 +25,7 @@ use indexmap::IndexSet;
 use crate::driver::{self, Plan, Planned};
 use crate::results::Measurement;
 use crate::runner::{self, Done};
+use crate::trace::Trace;
 use job::{Job, Load, Place};
 use rig::Rig;
 
@@ -50,6 +51,9 @@ pub struct Args {
     #[arg(long, value_name = "LOAD,...", value_delimiter = ',')]
     #[arg(default_value = "page,downloads")]
     load: Vec<Load>,
+    /// During each load, the provider's link follows this trace, scaled to the rate; needs --place ingress
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
     /// Make each call so many times
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = value_parser!(u32).range(1..=100))]
@@ -126,6 +130,11 @@ fn plan(args: &Args) -> Result<Vec<Planned<Job>>> {
     ensure!(!typed.contains(""), "a qdisc has no name");
     let loads = [Load::None].iter().chain(&args.load);
     let loads: IndexSet<Load> = loads.copied().collect();
+    let trace = args.trace.as_deref().map(Trace::read).transpose()?;
+    ensure!(
+        trace.is_none() || args.place == [Place::Ingress],
+        "--trace needs --place ingress"
+    );
 
     let mut runs = Vec::new();
     for repeat in 0..args.repeats {
@@ -142,6 +151,7 @@ fn plan(args: &Args) -> Result<Vec<Planned<Job>>> {
                             mbps,
                             load,
                             qdisc: qdisc.into(),
+                            trace: trace.clone().filter(|_| load != Load::None),
                         };
                         Planned {
                             case: job.case(),

@@ -100,7 +100,7 @@ impl Rig {
         self.router.set_up(job)?;
         // The servers end their connections with the run, so that each load opens its own.
         let servers = Servers::start(&self.far)?;
-        let record = self.hold_call(job.load);
+        let record = self.hold_call(job);
         drop(servers);
         // If the guest has crashed, that is why the call failed, and this says so.
         let statistics = self.router.statistics()?;
@@ -140,13 +140,18 @@ impl Rig {
         Ok(())
     }
 
-    fn hold_call(&mut self, load: Load) -> Result<Record> {
+    fn hold_call(&mut self, job: &Job) -> Result<Record> {
         self.dial()?;
-        let load = match load {
+        let mut length = DOWNLOAD_MS;
+        if job.trace.is_some() {
+            self.router.vary(job)?;
+            length = router::VARYING.as_millis() as u32;
+        }
+        let load = match job.load {
             Load::None => json!({"kind": "idle", "ms": IDLE_MS}),
             Load::Page => json!({"kind": "page", "urls": web::page()}),
             Load::Downloads => {
-                json!({"kind": "downloads", "urls": web::downloads(DOWNLOADS), "ms": DOWNLOAD_MS})
+                json!({"kind": "downloads", "urls": web::downloads(DOWNLOADS), "ms": length})
             }
         };
         self.receiver.run("watch", load)

@@ -5,7 +5,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path as FilePath;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::signal::{Signal, kill};
@@ -13,14 +13,18 @@ use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
 use super::job::Job;
+use crate::net::qdisc::Bottleneck;
 use crate::net::{Namespace, Path};
-use crate::run::bottleneck;
+use crate::run::{MIN_TRACE_RATE, bottleneck};
 
 /// The hidden subcommand that the guest runs.
 pub const COMMAND: &str = "browser-router";
 
 /// An emulated guest that runs in real time gets its timers late.
 const TIMER_SLACK: Duration = Duration::from_millis(15);
+
+/// For so long a link follows its trace.
+pub const VARYING: Duration = Duration::from_secs(30);
 
 /// One end of the path.
 pub struct Side {
@@ -52,6 +56,8 @@ enum Request {
     Hello,
     /// Installs a new link and qdisc.
     SetUp(Job),
+    /// Has the link follow the job's trace. It is answered at once, and the next request when that is over.
+    Vary(Job),
     /// Answered with what tc shows of the qdisc and its classes.
     Statistics,
     Stop,
@@ -111,6 +117,10 @@ impl Router {
 
     pub fn set_up(&mut self, job: &Job) -> Result<()> {
         self.ask(&Request::SetUp(job.clone())).map(drop)
+    }
+
+    pub fn vary(&mut self, job: &Job) -> Result<()> {
+        self.ask(&Request::Vary(job.clone())).map(drop)
     }
 
     /// What tc has counted since [`Router::set_up`].
@@ -174,16 +184,40 @@ pub fn serve() -> Result<()> {
             Request::Hello => Ok(std::fs::read_to_string("/proc/sys/kernel/osrelease")?),
             Request::SetUp(job) => set_up(&mut path, job).map(|()| String::new()),
             Request::Statistics => statistics(path.as_ref()),
-            Request::Stop => Ok(String::new()),
+            Request::Vary(_) | Request::Stop => Ok(String::new()),
         };
         let answer: Answer =
             (answer.map(|text| text.trim().into())).map_err(|error| format!("{error:#}"));
         println!("{}", serde_json::to_string(&answer)?);
-        if matches!(request, Request::Stop) {
-            return Ok(());
+        match &request {
+            Request::Vary(job) => vary(path.as_ref(), job)?,
+            Request::Stop => return Ok(()),
+            _ => {}
         }
     }
     bail!("the host has gone")
+}
+
+/// The provider's queue.
+fn fifo(job: &Job) -> Bottleneck {
+    let link = job.link();
+    let bytes = job.link_rate() / 8.0 * link.buffer.0.as_secs_f64();
+    bottleneck(&link, &format!("bfifo limit {bytes:.0}"), "down")
+}
+
+fn vary(path: Option<&Path>, job: &Job) -> Result<()> {
+    let (path, trace) = (path.zip(job.trace.as_ref())).context("no trace is set up")?;
+    let scale = job.link_rate() / trace.mean_rate(Duration::ZERO, VARYING).max(1.0);
+    let changes = trace.changes(Duration::ZERO);
+    let changes =
+        changes.map_while(|(at, rate)| (at < VARYING).then_some((at, rate as f64 * scale)));
+    let start = Instant::now();
+    for (at, rate) in changes.chain([(VARYING, job.link_rate())]) {
+        std::thread::sleep(at.saturating_sub(start.elapsed()));
+        let rate = (rate as u64).max(MIN_TRACE_RATE);
+        (path.provider_tc()).run(&fifo(job).htb_class("change", rate, TIMER_SLACK))?;
+    }
+    Ok(())
 }
 
 fn set_up(kept: &mut Option<Path>, job: &Job) -> Result<()> {
@@ -200,10 +234,8 @@ fn set_up(kept: &mut Option<Path>, job: &Job) -> Result<()> {
     let path = kept.insert(path);
     path.reset(link.rtt.0)?;
     if link.layout().before {
-        let bytes = job.link_rate() / 8.0 * link.buffer.0.as_secs_f64();
-        let (tc, device) = path.claim_hop(false);
-        let fifo = bottleneck(&link, &format!("bfifo limit {bytes:.0}"), device);
-        for command in fifo.install_with_slack(job.link_rate() as u64, TIMER_SLACK) {
+        let (tc, _) = path.claim_hop(false);
+        for command in fifo(job).install_with_slack(job.link_rate() as u64, TIMER_SLACK) {
             tc.run(&command)?;
         }
     }

@@ -25,6 +25,7 @@ fn job(place: Place, mbps: u32, load: Load, qdisc: &str) -> Job {
         mbps,
         load,
         qdisc: qdisc.into(),
+        trace: None,
     }
 }
 

@@ -15,7 +15,8 @@ const WITH_HEADERS: f64 = 1.08;
 /// The checks of each loaded call under Confucius.
 pub fn checks<'a>(jobs: impl Iterator<Item = &'a Job>) -> Result<Vec<Check>> {
     let (mut seen, mut checks) = (Vec::new(), Vec::new());
-    for job in jobs.filter(|job| job.load != Load::None) {
+    // Nothing is promised on a link that may fall below the call's rate.
+    for job in jobs.filter(|job| job.load != Load::None && job.trace.is_none()) {
         let Some(reserve) = job.reserve().filter(|_| !seen.contains(&job)) else {
             continue;
         };

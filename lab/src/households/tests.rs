@@ -20,6 +20,7 @@ fn trial<'a>(recordings: &'a Recordings, qdisc: &'a str, repeats: u32) -> Trial<
         recordings,
         qdisc,
         repeats,
+        cake_rates: &[100],
     }
 }
 

@@ -11,6 +11,7 @@ use crate::net::Direction;
 use crate::results::{Case, Run};
 use crate::run::Job;
 use crate::scenario::activity::{Activity, Figure, Kind, wire_key};
+use crate::scenario::units::Rate;
 use crate::scenario::{Recordings, Setup};
 use crate::stats;
 
@@ -74,6 +75,8 @@ pub struct Trial<'a> {
     pub qdisc: &'a str,
     /// Each has other random timing.
     pub repeats: u32,
+    /// Cake gets whichever of these percentages of a home's shaped rates freezes its calls least.
+    pub cake_rates: &'a [u32],
 }
 
 /// One home's runs.
@@ -100,6 +103,10 @@ fn case(home: &Home) -> Case {
     Case::default().with("home", home.number)
 }
 
+fn cake_at(percent: u32) -> String {
+    format!("{CAKE} at {percent}%")
+}
+
 impl Trial<'_> {
     /// `make` makes runs. It is called again for the limit, of those homes that need it.
     pub fn run(
@@ -109,17 +116,23 @@ impl Trial<'_> {
     ) -> Result<Outcome> {
         let mut planned = Vec::new();
         for home in homes {
-            for qdisc in [self.qdisc, CAKE] {
-                planned.extend(self.plan(home, qdisc, Vec::new())?);
+            planned.extend(self.plan(home, self.qdisc, 100, Vec::new())?);
+            for &percent in self.cake_rates {
+                let runs = self.plan(home, CAKE, percent, Vec::new())?.into_iter();
+                planned.extend(runs.map(|run| Planned {
+                    qdisc: cake_at(percent),
+                    ..run
+                }));
             }
         }
         let mut runs = make(planned)?;
 
         let mut planned = Vec::new();
         for home in homes {
+            let percent = self.choose_cake(home, &mut runs);
             let withheld = self.kept(home, &Runs::of(home, &runs));
             if !withheld.is_empty() {
-                planned.extend(self.plan(home, CAKE, withheld)?);
+                planned.extend(self.plan(home, CAKE, percent, withheld)?);
             }
         }
         let limits = if planned.is_empty() {
@@ -135,15 +148,40 @@ impl Trial<'_> {
         Ok(Outcome { findings, runs })
     }
 
+    /// Names the runs at the best of its rates `CAKE`, and gives that rate. Of equals, it is the highest.
+    fn choose_cake(&self, home: &Home, runs: &mut [Run]) -> u32 {
+        let own = Runs::of(home, runs);
+        let frozen = |percent: u32| -> f64 {
+            let all = home.setup.activity.iter().enumerate();
+            (all.filter(|(_, activity)| activity.kind.figure() == Figure::Frozen))
+                .filter_map(|(index, call)| own.median(&cake_at(percent), &call.key(index)))
+                .sum()
+        };
+        let rates = self.cake_rates.iter().copied();
+        let best = rates.min_by(|&a, &b| frozen(a).total_cmp(&frozen(b)).then(b.cmp(&a)));
+        let best = best.unwrap_or(100);
+        let (case, name) = (case(home), cake_at(best));
+        for run in (runs.iter_mut()).filter(|run| run.qdisc == name && run.case == case) {
+            run.qdisc = CAKE.into();
+        }
+        best
+    }
+
     fn plan(
         &self,
         home: &Home,
         qdisc: &str,
+        percent: u32,
         withheld: Vec<(usize, u64)>,
     ) -> Result<Vec<Planned<Job>>> {
         let plan = |repeat| {
             let mut job = Job::new(&home.setup, qdisc, repeat).with(self.recordings)?;
             job.withheld = withheld.clone();
+            for rate in [&mut job.setup.link.rate, &mut job.setup.link.reverse] {
+                if let Rate::Bits(bits) = rate {
+                    *bits *= f64::from(percent) / 100.0;
+                }
+            }
             Ok(Planned {
                 case: case(home),
                 qdisc: if withheld.is_empty() { qdisc } else { LIMIT }.into(),

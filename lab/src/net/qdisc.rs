@@ -8,6 +8,9 @@ pub const PEERS: [&str; 10] = [
     "pfifo", "fq_codel", "fq", "codel", "red", "hhf", "cbq-1:1", "cbq-1:5", "priority", "cake",
 ];
 
+/// The name that stands for cake with its rates set by the program of that name.
+pub const AUTORATE: &str = "cake-autorate";
+
 /// An Ethernet header, which shapers count.
 const LINK_HEADER: u32 = 14;
 /// How late a timer may be in virtual time.
@@ -30,13 +33,16 @@ pub struct Bottleneck {
 
 /// The first word of a qdisc as typed.
 pub fn kind(qdisc: &str) -> &str {
-    qdisc.split_whitespace().next().unwrap_or_default()
+    match qdisc {
+        AUTORATE => "cake",
+        _ => qdisc.split_whitespace().next().unwrap_or_default(),
+    }
 }
 
 /// Whether a qdisc as typed finds its own rate, and so is given none.
 pub fn follows(qdisc: &str) -> bool {
     let words = || qdisc.split_whitespace();
-    (words().zip(words().skip(1))).any(|pair| pair == ("bandwidth", "auto"))
+    qdisc == AUTORATE || (words().zip(words().skip(1))).any(|pair| pair == ("bandwidth", "auto"))
 }
 
 impl Bottleneck {
@@ -116,7 +122,8 @@ impl Bottleneck {
         }
     }
 
-    fn htb_class(&self, verb: &str, rate: u64, slack: Duration) -> String {
+    /// Adds or changes the class that limits a qdisc with no shaper of its own.
+    pub fn htb_class(&self, verb: &str, rate: u64, slack: Duration) -> String {
         // A link has no bursts: allow one packet, or the timer's slack if that is more.
         let frame = u64::from(self.mtu + LINK_HEADER);
         let burst = frame.max(rate / 8 * slack.as_micros() as u64 / 1_000_000);
@@ -152,8 +159,8 @@ impl Bottleneck {
             "priority" => format!("prio bands 2 priomap{}", " 1".repeat(16)),
             typed if self.speaks_cake() => {
                 // What the user typed comes last, and so wins.
-                let (kind, rest) = typed.split_once(' ').unwrap_or((typed, ""));
-                let words = [kind, self.options.trim(), rest].into_iter();
+                let rest = typed.split_once(' ').map_or("", |(_, rest)| rest);
+                let words = [kind(typed), self.options.trim(), rest].into_iter();
                 Vec::from_iter(words.filter(|w| !w.is_empty())).join(" ")
             }
             typed => typed.into(),

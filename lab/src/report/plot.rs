@@ -260,6 +260,19 @@ impl Plot {
     }
 }
 
+/// One SVG document with the plots from top to bottom.
+pub fn stacked<'a>(plots: impl Iterator<Item = &'a Plot>) -> Result<String> {
+    let (mut body, mut top) = (String::new(), 0);
+    for plot in plots {
+        body += &format!("<g transform=\"translate(0 {top})\">{}</g>", plot.svg()?);
+        top += SIZE.1;
+    }
+    Ok(format!(
+        r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {0} {top}" width="{0}">{body}</svg>"#,
+        SIZE.0
+    ))
+}
+
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 impl Curve {

@@ -118,6 +118,8 @@ metrics! {
     /// What irtt makes of the delay that sparse flows see.
     IRTT_DELAY_P50 = "irtt_delay_p50_ms", "irtt delay p50", "ms", Lower;
     UTILISATION = "utilisation_percent", "utilisation", "%", Higher;
+    /// The same for the way back.
+    REVERSE_UTILISATION = "reverse_utilisation_percent", "reverse utilisation", "%", Higher;
     /// The long downloads' rate, together.
     GOODPUT = "goodput_mbps", "goodput", "Mbit/s", Higher;
     /// 1 for equal rates, and 1/n if one of n flows takes everything.

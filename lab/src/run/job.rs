@@ -2,6 +2,7 @@
 //! All that decides a run.
 
 use std::hash::{DefaultHasher, Hasher};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,8 @@ pub struct Job {
     /// The same for every qdisc, so that they meet the same frames and the same part of a trace.
     pub seed: u64,
     pub timeline: bool,
+    /// A checkout of that program, if the qdisc is cake under it.
+    pub cake_autorate: Option<PathBuf>,
 }
 
 impl Job {

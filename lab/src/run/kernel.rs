@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::peer::Autorate;
 use super::{Counters, Hop, Job, Link, Queue, Rig, Stage, bottleneck, way_back};
-use crate::net::qdisc::Bottleneck;
+use crate::net::qdisc::{AUTORATE, Bottleneck};
 use crate::net::{Path, Tc};
 use crate::results::Measurement;
 use crate::scenario::setup;
@@ -69,7 +70,9 @@ impl Rig for Engine {
         for command in [first_rate].into_iter().chain(show) {
             tc.run(&command)?;
         }
+        let peer = (job.qdisc == AUTORATE).then(|| Autorate::start(job, path));
         Ok(Box::new(Kernel {
+            peer: peer.transpose()?,
             sockets: Sockets::new(path)?,
             path,
             bottleneck,
@@ -90,6 +93,7 @@ fn fifo(settings: &setup::Link, hop: Hop, device: &'static str) -> Bottleneck {
 }
 
 struct Kernel<'a> {
+    peer: Option<Autorate>,
     path: &'a Path,
     sockets: Sockets<'a>,
     bottleneck: Bottleneck,
@@ -145,6 +149,7 @@ impl Stage for Kernel<'_> {
         let drops = after(&self.show("qdisc")?, "dropped").and_then(|n| n.parse().ok());
         Ok(Counters {
             wire_bytes: self.path.sink().received_bytes("up")?,
+            reverse_bytes: self.path.source().received_bytes("down")?,
             timeouts: self.path.source().tcp_counter("TCPTimeouts")?,
             drops: drops.unwrap_or(0),
         })
@@ -153,8 +158,12 @@ impl Stage for Kernel<'_> {
     fn followed_rate(&self, back: bool) -> Result<Option<u64>> {
         let device = if back { "up" } else { self.path.device() };
         let listing = self.tc(&format!("qdisc show dev {device}"))?;
-        let rate = after(&listing, "auto_rate").map(|text| Rate::try_from(text.to_lowercase()));
-        Ok(rate.and_then(|rate| Some(rate.ok()?.on(0.0)? as u64)))
+        let rate = after(&listing, "auto_rate").or(after(&listing, "bandwidth"));
+        Ok(rate.and_then(|text| Some(Rate::try_from(text.to_lowercase()).ok()?.on(0.0)? as u64)))
+    }
+
+    fn check(&self) -> Result<()> {
+        self.peer.as_ref().map_or(Ok(()), Autorate::check)
     }
 
     fn classes(&self, ends: &[SocketAddrV4]) -> Result<Vec<Option<(String, bool)>>> {

@@ -15,7 +15,7 @@ use crate::trace::Trace;
 use crate::traffic::NEVER;
 
 /// A shaper cannot stop, and one packet at a lower rate would outlast a trace's next step.
-const MIN_TRACE_RATE: u64 = 100_000;
+pub const MIN_TRACE_RATE: u64 = 100_000;
 /// A trace's typical rate is its mean over about the length of a run.
 const TYPICAL: Duration = Duration::from_secs(15);
 
@@ -82,7 +82,9 @@ fn steady(rate: u64) -> Trace {
 /// The qdisc under test as a scenario's link wants it.
 pub fn bottleneck(link: &setup::Link, qdisc: &str, device: &'static str) -> Bottleneck {
     let own_shaper = link.shaper == Shaper::Own;
-    let implied = [("nat", link.nat), ("ingress", link.ingress && own_shaper)];
+    // On the home's side of the router, a qdisc cannot see that it follows the way down.
+    let is_behind = link.ingress || (follows(qdisc) && link.before != Rate::Unlimited);
+    let implied = [("nat", link.nat), ("ingress", is_behind && own_shaper)];
     let implied = implied
         .into_iter()
         .filter(|(_, on)| *on)
@@ -101,6 +103,7 @@ pub fn way_back(job: &Job, link: &Link, device: &'static str) -> Option<(Bottlen
     let rate = job.setup.link.reverse.on(link.nominal_rate())?;
     let settings = setup::Link {
         ingress: false,
+        before: Rate::Unlimited,
         ..job.setup.link.clone()
     };
     Some((bottleneck(&settings, &job.qdisc, device), rate as u64))
@@ -136,7 +139,10 @@ impl Link {
                 continue;
             };
             let followed = job.provider.as_ref().zip(direction);
-            let trace = followed.map_or(steady(rate as u64), |(link, way)| link.towards(way));
+            let mut trace = followed.map_or(steady(rate as u64), |(link, way)| link.towards(way));
+            if settings.steady_delay {
+                trace.steps.iter_mut().for_each(|step| step.delay_us = None);
+            }
             let offset = settings.provider_from.0;
             dials.push(Dial {
                 rate: rate as u64,
@@ -168,7 +174,8 @@ impl Link {
             dials,
             cuts: cuts.collect(),
             nominal,
-            is_guessed: job.provider.is_some() || follows(&job.qdisc),
+            is_guessed: job.provider.is_some()
+                || (follows(&job.qdisc) && settings.before != Rate::Unlimited),
             next_change: Duration::ZERO,
             replace_every: settings.replace_every.map_or(NEVER, |every| every.0),
             replaced: 0,

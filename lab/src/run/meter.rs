@@ -172,6 +172,11 @@ impl Meter {
         measurement.set(metric::WIRE_RATE, wire);
         let capacity = link.capacity(first.at, last.at) / 1e6;
         measurement.set(metric::UTILISATION, 100.0 * wire / capacity);
+        if link.uplink.is_some() {
+            let wire = mbps(last.counters.reverse_bytes - first.counters.reverse_bytes);
+            let capacity = link.slowest(true, first.at, last.at) / 1e6;
+            measurement.set(metric::REVERSE_UTILISATION, 100.0 * wire / capacity);
+        }
         if (actors.iter()).any(|a| matches!(a.role, Role::Load | Role::Download | Role::Video)) {
             measurement.set(
                 metric::TCP_TIMEOUTS,

@@ -8,6 +8,7 @@ mod kernel;
 mod limit;
 mod link;
 mod meter;
+mod peer;
 mod stage;
 
 use std::time::Duration;
@@ -20,7 +21,7 @@ use crate::traffic::{NEVER, Owner, Samples, Window, World};
 use cast::{Actor, Role};
 pub use job::Job;
 pub use kernel::Engine;
-pub use link::{Hop, Link, bottleneck, way_back};
+pub use link::{Hop, Link, MIN_TRACE_RATE, bottleneck, way_back};
 use meter::Meter;
 pub use stage::{Counters, Queue, Rig, Stage};
 
@@ -141,6 +142,8 @@ fn play(rig: &mut dyn Rig, job: &Job, replayed: Option<Window>) -> Result<(Measu
         "the lab fell {} ms behind: the test VM cannot carry so many packets",
         lag.as_millis()
     );
+
+    stage.check()?;
 
     let mut samples = Samples::new(window, world.clock.now(), setup.link.rtt.0);
     // Bulk that copies a call is not judged as one.

@@ -52,6 +52,11 @@ pub trait Stage {
     /// For the flow with each of these far ends, its class and whether it is protected.
     fn classes(&self, ends: &[SocketAddrV4]) -> Result<Vec<Option<(String, bool)>>>;
 
+    /// Fails if the run that has ended is void.
+    fn check(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Tells it the name of each traffic, by its number.
     fn introduce(&self, _names: &[&str]) {}
 }
@@ -60,6 +65,8 @@ pub trait Stage {
 pub struct Counters {
     /// What has reached the sink, with Ethernet's headers.
     pub wire_bytes: u64,
+    /// The same for the source.
+    pub reverse_bytes: u64,
     /// The source's TCP timeouts.
     pub timeouts: u64,
     /// The drops of the qdisc under test.

@@ -240,5 +240,7 @@ pub fn is_key(key: &str) -> bool {
     let figures = [Frozen, Late(Duration::ZERO), Load, Goodput, Answer].map(Figure::key);
     (key.strip_prefix("activity_")
         .and_then(|rest| rest.split_once('_')))
-    .is_some_and(|(number, figure)| number.parse::<usize>().is_ok() && figures.contains(&figure))
+    .is_some_and(|(number, figure)| {
+        number.parse::<usize>().is_ok() && (figures.contains(&figure) || figure == "wire_mbps")
+    })
 }

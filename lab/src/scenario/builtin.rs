@@ -14,7 +14,7 @@ pub const BUILT_IN: &[(&str, &str)] = scenarios! {
     "joining" "waking" "real-calls" "pings" "limit" "loads-alone" "udp-bulk" "mimics"
     "sqm" "queues" "game-stream" "low-priority" "misjudged"
     "posers" "ablation"
-    "auto" "auto-steady"
+    "auto" "auto-steady" "auto-links"
     "shaper" "hosts" "offloads" "changes"
     "rrul" "l4s"
     "paper-pages" "paper-flows" "paper-sizes" "paper-mix" "paper-fairness" "paper-probing"

@@ -73,6 +73,8 @@ fn multiply(
     name_all(&mut table, "page", "name", pages.collect());
     let traces = inputs.traces.iter().map(|trace| trace.name.as_str());
     name_all(&mut table, "link", "trace", traces.collect());
+    let links = inputs.links.iter().map(String::as_str);
+    name_all(&mut table, "link", "provider", links.collect());
 
     let mut axes: Vec<(String, Vec<Value>)> = Vec::new();
     visit_lists(&mut table, "", &mut |mut label, list| {
@@ -98,7 +100,7 @@ fn multiply(
                 stride /= values.len();
                 *list = values[number / stride % values.len()].clone();
                 let text = match label.as_str() {
-                    "page" | "trace" | "capture" => plain(list),
+                    "page" | "trace" | "capture" | "provider" => plain(list),
                     _ => units::label(&plain(list)),
                 };
                 labels.0.insert(label.clone(), text);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 
 use super::Setup;
+use super::recordings::STEPS;
 use crate::capture::{self, Capture};
 use crate::har;
 use crate::page::Page;
@@ -27,6 +28,8 @@ pub struct Inputs {
     pub pages: Vec<Arc<Page>>,
     pub traces: Vec<Arc<Trace>>,
     pub captures: Vec<Arc<Capture>>,
+    /// The names that `link.provider = "all"` stands for.
+    pub links: Vec<String>,
     pub has_own_pages: bool,
     pub has_own_captures: bool,
 }
@@ -54,6 +57,7 @@ impl Inputs {
             pages: halve(pages, half),
             traces: halve(traces, half),
             captures: halve(capture::generated(), half),
+            links: vec![STEPS.into()],
             has_own_pages,
             has_own_captures: false,
         })

@@ -22,7 +22,7 @@ const GENERATED_LINKS: [([u64; 2], bool); 4] = [
     ([80, 15], true),
 ];
 /// A link that falls to a third and rises again. Scenarios can name it, and homes never draw it.
-const STEPS: &str = "steps";
+pub(super) const STEPS: &str = "steps";
 const MAX_NOTES_MIB: u64 = 1;
 
 #[derive(Default)]

@@ -113,6 +113,9 @@ pub struct Link {
     pub provider: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
     pub provider_from: Time,
+    /// The round trip stays `rtt`, whatever delays that link has recorded.
+    #[serde(skip_serializing_if = "is_default")]
+    pub steady_delay: bool,
     pub queues: u8,
     pub nat: bool,
     pub wireguard: bool,
@@ -144,6 +147,7 @@ impl Default for Link {
             uplink: Rate::Unlimited,
             provider: None,
             provider_from: Time::ms(0),
+            steady_delay: false,
             queues: 1,
             nat: false,
             wireguard: false,

@@ -13,7 +13,7 @@ use super::qdisc::{self, Router, Standing};
 use super::sockets::Sockets;
 use super::view::View;
 use super::wire::Wire;
-use crate::net::qdisc::Bottleneck;
+use crate::net::qdisc::{AUTORATE, Bottleneck};
 use crate::run::{self, Counters, Job, Link, Queue, Rig, Stage};
 use crate::traffic::Network;
 
@@ -41,6 +41,7 @@ impl Rig for Simulator {
     fn set_up(&mut self, job: &Job, link: &Link) -> Result<Box<dyn Stage + '_>> {
         let settings = &job.setup.link;
         ensure!(!settings.gro, "the simulation has no offloads (link.gro)");
+        ensure!(job.qdisc != AUTORATE, "the simulation has no {AUTORATE}");
         let bottleneck = run::bottleneck(settings, &job.qdisc, "");
         let router = Router::default();
         let tested = qdisc::build(&bottleneck, link.nominal_rate() as u64, job.seed, &router)?;

@@ -198,6 +198,8 @@ impl Wire {
                 let queued = (now - packet.sent).saturating_sub(self.forward.delay);
                 view.on_arrival(self.flows[flow].traffic, &packet, queued);
             }
+        } else {
+            self.counters.reverse_bytes += u64::from(packet.bytes());
         }
         let socket = self.socket(flow, end);
         match (packet.body, &mut socket.tcp) {
