@@ -246,7 +246,7 @@ impl Engine {
                 src: bytes(ends.src),
                 dst: bytes(ends.dst),
                 tin: if tins > 1 { flow.tin as u32 + 1 } else { 0 },
-                reserved: 0,
+                missed_deadlines: flow.missed_deadlines.into(),
             },
         })
     }

@@ -14,6 +14,7 @@ mod qdisc;
 #[allow(dead_code, unreachable_pub, unused_imports)] // Likewise; and Cargo exports it.
 mod sched;
 mod settings;
+mod stats;
 
 qdisc::qdisc_module! {
     name: "sch_confucius_cake",

@@ -406,6 +406,8 @@ static void print_flow_stats(const struct rtattr *xstats)
 	stat_word("reason", "reason", reason_name(flow.reason));
 	if (flow.tin)
 		stat_count("tin", flow.tin);
+	if (is_json_context() || flow.missed_deadlines)
+		stat_count("missed_deadlines", flow.missed_deadlines);
 }
 
 static int print_stats(const struct qdisc_util *qu, FILE *f, struct rtattr *xstats)

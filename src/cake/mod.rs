@@ -5,8 +5,10 @@
 mod options;
 mod stats;
 
-use crate::engine::{Engine, Spare};
-use crate::qdisc::bindings::{tc_confucius_flow_stats, TCA_CAKE_STATS_CONFUCIUS_FLOW};
+use crate::engine::{Engine, Report, Spare};
+use crate::qdisc::bindings::{
+    tc_confucius_flow_stats, TCA_CAKE_STATS_CONFUCIUS_FLOW, TCA_CAKE_STATS_CONFUCIUS_QDISC,
+};
 use crate::qdisc::{
     try_init, vtable, Attribute, ClassView, Error, Init, KernelMemory, Ledger, Next, Qdisc, Rule,
     Site, Skb, Writer,
@@ -16,6 +18,12 @@ use options::Options;
 pub(crate) struct Cake {
     engine: Engine,
     target_us: u32,
+}
+
+/// Kept apart, since they take much of a stack frame.
+#[inline(never)]
+fn write_own_stats(report: &Report<'_>, writer: &mut Writer) {
+    writer.put(TCA_CAKE_STATS_CONFUCIUS_QDISC, &crate::stats::of(report));
 }
 
 #[vtable]
@@ -86,7 +94,9 @@ impl Qdisc for Cake {
 
     fn write_stats(&mut self, writer: &mut Writer) {
         let settings = self.engine.settings();
-        stats::write(&self.engine.report(), &settings.config, writer);
+        let report = self.engine.report();
+        stats::write(&report, &settings.config, writer);
+        write_own_stats(&report, writer);
     }
 
     fn classes(&self) -> u32 {

@@ -3,7 +3,7 @@
 //! cake's options, to and from netlink.
 
 use crate::qdisc::bindings::*;
-use crate::qdisc::{stand_in_follows, Attribute, Error, Rule, Site, Writer};
+use crate::qdisc::{Attribute, Error, Rule, Site, Writer};
 use crate::sched::acks::AckFilter;
 use crate::sched::arith::saturate;
 use crate::sched::confucius::{Diffserv, FlowMode};
@@ -83,10 +83,7 @@ impl Options {
         let (settings, value, flag) = (&mut self.settings, attribute.u32(), attribute.flag());
         let config = &mut settings.config;
         match attribute.kind {
-            CAKE_BASE_RATE64 => {
-                config.line.rate = attribute.u64();
-                config.auto = config.line.rate > 0 && stand_in_follows();
-            }
+            CAKE_BASE_RATE64 => config.line.rate = attribute.u64(),
             CAKE_DIFFSERV_MODE => config.diffserv = choice(&DIFFSERV, value)?,
             CAKE_ATM => config.line.framing = choice(&FRAMING, value)?,
             CAKE_FLOW_MODE => settings.isolation = choice(&ISOLATION, value)?,
@@ -112,9 +109,15 @@ impl Options {
 
     /// cake limits only memory.
     pub(super) fn complete(&mut self, site: &Site) {
-        let settings = &mut self.settings;
+        let (settings, wishes) = (&mut self.settings, site.wishes());
+        let rate = settings.for_scheduler().line.rate;
+        let config = &mut settings.config;
+        let is_watched = wishes.watches != 0 && !config.autorate;
         // Its tools could not act on a refusal, so `cake_mq` keeps its rate.
-        settings.config.auto &= !site.is_one_of_many;
+        config.auto = (wishes.follows != 0 || is_watched) && rate > 0 && !site.is_one_of_many;
+        let bound = if config.auto && is_watched { rate } else { 0 };
+        (config.bounds.floor, config.bounds.ceiling) = (bound, bound);
+        (config.reserve, settings.pair) = (wishes.reserve, wishes.pair);
         let wanted = match settings.config.line.rate {
             0 => u64::MAX,
             _ => (4 * settings.for_scheduler().bytes_in_flight()).max(LEAST_MEMORY),

@@ -29,6 +29,7 @@ pub const CONFUCIUS_CE_THRESHOLD_MIN: u32 = 1;
 pub const CONFUCIUS_CE_THRESHOLD_MAX: u32 = 1000000;
 pub const CONFUCIUS_TINS: u32 = 8;
 pub const TCA_CAKE_STATS_CONFUCIUS_FLOW: u32 = 4096;
+pub const TCA_CAKE_STATS_CONFUCIUS_QDISC: u32 = 4097;
 pub const CAKE_BASE_RATE64: u32 = 2;
 pub const CAKE_DIFFSERV_MODE: u32 = 3;
 pub const CAKE_ATM: u32 = 4;
@@ -92,6 +93,7 @@ pub const CSAQM_BUCKETS_MAX: u32 = 262144;
 pub const RQ_COMMON_WORDS: u32 = 7;
 pub const RQ_HEADER_BYTES: u32 = 44;
 pub const RQ_ATTRIBUTES: u32 = 64;
+pub const RQ_NAME_SIZE: u32 = 16;
 pub type __u8 = ::core::ffi::c_uchar;
 pub type __u16 = ::core::ffi::c_ushort;
 pub type __u32 = ::core::ffi::c_uint;
@@ -231,7 +233,8 @@ pub struct tc_confucius_qdisc_stats {
     pub tin_count: __u32,
     pub tins: [tc_confucius_tin_stats; 8usize],
     pub repairs: __u32,
-    pub reserved: __u32,
+    pub reserve: __u16,
+    pub auto_is_pinned: __u16,
     pub auto_rate: __u64,
     pub auto_delay_us: __u32,
     pub auto_state: __u16,
@@ -255,7 +258,7 @@ pub struct tc_confucius_flow_stats {
     pub src: [__u8; 16usize],
     pub dst: [__u8; 16usize],
     pub tin: __u32,
-    pub reserved: __u32,
+    pub missed_deadlines: __u32,
 }
 pub const TCA_CSAQM_THRESHOLD: _bindgen_ty_10 = 32;
 pub const TCA_CSAQM_MAX_DELAY: _bindgen_ty_10 = 33;
@@ -690,6 +693,9 @@ extern "C" {
     pub fn rq_namespace(sch: *mut Qdisc) -> __u64;
 }
 extern "C" {
+    pub fn rq_device_name(sch: *mut Qdisc, name: *mut __u8);
+}
+extern "C" {
     pub fn rq_pair_join(
         name: *const rq_pair_name,
         state: *mut *mut ::core::ffi::c_void,
@@ -704,8 +710,16 @@ extern "C" {
 extern "C" {
     pub fn rq_pair_unlock(pair: *mut rq_pair);
 }
+#[repr(C)]
+#[derive(Default, Copy, Clone)]
+pub struct rq_wishes {
+    pub pair: [__u8; 16usize],
+    pub follows: __u32,
+    pub watches: __u32,
+    pub reserve: __u32,
+}
 extern "C" {
-    pub fn rq_stand_in_follows() -> ::core::ffi::c_int;
+    pub fn rq_stand_in_wishes(device: *const __u8, wishes: *mut rq_wishes);
 }
 extern "C" {
     pub fn rq_validate(

@@ -92,7 +92,8 @@ definitions:
       - {name: tin-count, type: u32, doc: 0 under besteffort.}
       - {name: tins, type: binary, len: 320, doc: "Eight tc-confucius-tin-stats, the least urgent first."}
       - {name: repairs, type: u32, doc: Times that the scheduler found its own lists broken.}
-      - {name: reserved, type: u32}
+      - {name: reserve, type: u16, doc: The percentage that calls may keep.}
+      - {name: auto-is-pinned, type: u16, doc: "Its floor is its ceiling, so it only measures."}
       - {name: auto-rate, type: u64, doc: "Bytes per second, or 0 until the link has been full."}
       - {name: auto-delay-us, type: u32, doc: The wait in the provider's queue.}
       - {name: auto-state, type: u16, enum: confucius-auto}
@@ -117,7 +118,7 @@ definitions:
       - {name: src, type: binary, len: 16, doc: IPv4 takes the first four bytes.}
       - {name: dst, type: binary, len: 16}
       - {name: tin, type: u32, doc: "From 1, or 0 under besteffort."}
-      - {name: reserved, type: pad, len: 4}
+      - {name: missed-deadlines, type: u32, doc: "As for the qdisc, but counted in 8 bits."}
 
   - name: tc-csaqm-stats
     type: struct

@@ -53,12 +53,6 @@ pub(crate) fn random() -> u32 {
     unsafe { bindings::rq_random() }
 }
 
-/// Whether the stand-in's parameter `follow` is set. No other module may ask.
-pub(crate) fn stand_in_follows() -> bool {
-    // SAFETY: It has no preconditions.
-    unsafe { bindings::rq_stand_in_follows() != 0 }
-}
-
 /// What [`Qdisc::dequeue`] has.
 pub(crate) enum Next {
     /// A packet to send.

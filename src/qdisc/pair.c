@@ -24,6 +24,12 @@ __u64 rq_namespace(struct Qdisc *sch)
 	return (unsigned long)dev_net(qdisc_dev(sch));
 }
 
+/* Fills RQ_NAME_SIZE bytes, the last with a zero. */
+void rq_device_name(struct Qdisc *sch, __u8 *name)
+{
+	strscpy_pad((char *)name, qdisc_dev(sch)->name, RQ_NAME_SIZE);
+}
+
 static struct rq_pair *find(const struct rq_pair_name *name)
 {
 	struct rq_pair *pair;

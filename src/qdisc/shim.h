@@ -190,13 +190,21 @@ struct rq_pair_name {
 };
 
 __u64 rq_namespace(struct Qdisc *sch);
+#define RQ_NAME_SIZE 16
+void rq_device_name(struct Qdisc *sch, __u8 *name);
 struct rq_pair *rq_pair_join(const struct rq_pair_name *name, void **state);
 void *rq_pair_leave(struct rq_pair *pair);
 void *rq_pair_lock(struct rq_pair *pair);
 void rq_pair_unlock(struct rq_pair *pair);
 
 /* In stand_in.c, which only the stand-in has. */
-int rq_stand_in_follows(void);
+struct rq_wishes {
+	__u8 pair[RQ_NAME_SIZE];
+	__u32 follows;
+	__u32 watches;
+	__u32 reserve;
+};
+void rq_stand_in_wishes(const __u8 *device, struct rq_wishes *wishes);
 
 /* Netlink. */
 int rq_validate(struct Qdisc *sch, const struct nlattr *options, int strict,

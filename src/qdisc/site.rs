@@ -14,6 +14,8 @@ pub(crate) struct Site {
     pub(crate) is_one_of_many: bool,
     /// Tells its network namespace from the others.
     pub(crate) namespace: u64,
+    /// The device's name, which ends in a zero.
+    device: [u8; bindings::RQ_NAME_SIZE as usize],
 }
 
 impl Site {
@@ -21,14 +23,25 @@ impl Site {
     ///
     /// `sch` is a valid qdisc of ours.
     pub(super) unsafe fn of(sch: *mut Sch) -> Self {
-        // SAFETY: The caller vouches for `sch`.
+        let mut device = [0; bindings::RQ_NAME_SIZE as usize];
+        // SAFETY: The caller vouches for `sch`, and the name has the size that is filled.
         unsafe {
+            bindings::rq_device_name(sch, device.as_mut_ptr());
             Self {
+                device,
                 mtu: bindings::rq_mtu(sch),
                 is_one_of_many: !bindings::rq_common(sch).is_null(),
                 namespace: bindings::rq_namespace(sch),
             }
         }
+    }
+
+    /// What the stand-in's parameters ask for here. No other module may ask.
+    pub(crate) fn wishes(&self) -> bindings::rq_wishes {
+        let mut wishes = bindings::rq_wishes::default();
+        // SAFETY: The name ends in a zero. A site is made only while options are read, where we may sleep.
+        unsafe { bindings::rq_stand_in_wishes(self.device.as_ptr(), &mut wishes) };
+        wishes
     }
 }
 

@@ -199,7 +199,8 @@ struct tc_confucius_qdisc_stats {
 	__u32 tin_count;	/* 0 under besteffort */
 	struct tc_confucius_tin_stats tins[CONFUCIUS_TINS];	/* the least urgent first */
 	__u32 repairs;		/* times that the scheduler found its own lists broken */
-	__u32 reserved;
+	__u16 reserve;		/* the percentage that calls may keep */
+	__u16 auto_is_pinned;	/* its floor is its ceiling, so it only measures */
 	__u64 auto_rate;	/* bytes per second; 0 until the link has been full */
 	__u32 auto_delay_us;	/* the wait in the provider's queue */
 	__u16 auto_state;	/* CONFUCIUS_AUTO_* */
@@ -222,10 +223,12 @@ struct tc_confucius_flow_stats {
 	__u8 src[16];		/* IPv4 takes the first four bytes */
 	__u8 dst[16];
 	__u32 tin;		/* from 1, or 0 under besteffort */
-	__u32 reserved;
+	__u32 missed_deadlines;	/* as for the qdisc, but counted in 8 bits */
 };
 
 /* In the stand-in for cake, the attribute of a class's statistics that holds the struct above. */
 #define TCA_CAKE_STATS_CONFUCIUS_FLOW 0x1000
+/* Likewise for struct tc_confucius_qdisc_stats, among the qdisc's. */
+#define TCA_CAKE_STATS_CONFUCIUS_QDISC 0x1001
 
 #endif

@@ -58,7 +58,7 @@ impl Block {
 }
 
 /// Whether `a` comes before `b`, among numbers that wrap.
-fn precedes(a: u32, b: u32) -> bool {
+pub fn precedes(a: u32, b: u32) -> bool {
     (a.wrapping_sub(b) as i32) < 0
 }
 

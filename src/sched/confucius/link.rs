@@ -550,7 +550,7 @@ impl<P: Packet, M: Memory> Link<P, M> {
             self.fair.sent(tin, way, size);
         }
         (self.guard).sent(
-            &flow.guard,
+            &mut flow.guard,
             (size, delay),
             grant,
             way.is_some(),

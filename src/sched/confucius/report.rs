@@ -109,6 +109,8 @@ pub struct FlowStats {
     pub sent_packets: u32,
     /// Those that it has lost.
     pub drops: u32,
+    /// Those that waited too long while it was protected. It wraps.
+    pub missed_deadlines: u8,
     /// Its addresses, if they are on record or it holds a packet.
     pub endpoints: Option<Endpoints>,
 }
@@ -117,7 +119,8 @@ pub struct FlowStats {
 pub struct Report<'a, P: Packet, M: Memory> {
     pub(super) now: Time,
     pub(super) epoch: u32,
-    pub(super) config: &'a Config,
+    /// The settings in force.
+    pub config: &'a Config,
     pub(super) flows: &'a Flows<P, M>,
     pub(super) guard: &'a Guard,
     pub(super) classes: &'a Classes,
@@ -248,6 +251,7 @@ impl<P: Packet, M: Memory> Report<'_, P, M> {
             sent_bytes: activity.sent_bytes,
             sent_packets: activity.sent_packets,
             drops: activity.drops,
+            missed_deadlines: flow.guard.missed_deadlines,
             endpoints: match flow.is_named {
                 true => self.flows.names.get(id),
                 false => flow

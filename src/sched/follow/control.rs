@@ -86,6 +86,11 @@ pub struct Bounds {
 }
 
 impl Bounds {
+    /// Whether they allow one rate only.
+    pub fn is_pinned(&self) -> bool {
+        self.ceiling > 0 && self.floor == self.ceiling
+    }
+
     /// The nearest rate that they allow. 0 is no limit.
     pub fn clamp(&self, rate: u64) -> u64 {
         match (rate, self.ceiling) {
@@ -158,7 +163,13 @@ pub struct Control {
 
 impl Control {
     /// The rate to shape to, in place of `rate`. 0 is no limit. `forgive` is given any delay that is no queue of ours.
-    pub fn step(&mut self, rate: u64, seen: &Seen, forgive: impl FnOnce(Ticks)) -> u64 {
+    pub fn step(
+        &mut self,
+        rate: u64,
+        bounds: &Bounds,
+        seen: &Seen,
+        forgive: impl FnOnce(Ticks),
+    ) -> u64 {
         let (passed, delivered) = (seen.passed.min(LONGEST_STEP), seen.delivered);
         let was_draining = self.state == State::Draining;
         self.queue = seen.queue.unwrap_or(0);
@@ -207,6 +218,7 @@ impl Control {
             self.resume()
         } else if let Some(before) = self.unproven.take_if(|_| is_slack) {
             (_, self.link, self.usual) = before;
+            self.state = State::Steady;
             before.0
         } else if is_long {
             self.state = State::Steady;
@@ -214,6 +226,7 @@ impl Control {
         } else {
             self.probe(rate, seen, passed)
         };
+        let rate = bounds.clamp(rate);
         let dip = self.usual.saturating_sub(rate) * u64::from(IN_FLIGHT);
         self.grace = saturate(div64(dip, rate)).min(SECOND);
         rate

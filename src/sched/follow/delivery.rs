@@ -2,6 +2,7 @@
 
 //! The rate at which the link has lately delivered.
 
+use crate::sched::acks::precedes;
 use crate::sched::arith::div64;
 use crate::sched::time::{millis, Ticks, Time};
 
@@ -33,7 +34,7 @@ impl Delivery {
 
     /// Whether a `total` is news. After a pause any is, since the count may have gone round meanwhile.
     pub fn is_news(&self, now: Time, total: u32) -> bool {
-        total.wrapping_sub(self.latest.1) as i32 >= 0 || now.since(self.latest.0) > LONGEST_SPAN
+        !precedes(total, self.latest.1) || now.since(self.latest.0) > LONGEST_SPAN
     }
 
     /// Bytes per second, or 0 during a pause and right after it.

@@ -188,7 +188,7 @@ impl<M: Memory> Follower<M> {
                 calls: load.calls,
                 has_others: load.calls <= load.all - load.all / 8,
             };
-            bounds.clamp(control.step(rate, &seen, |delay| witnesses.forgive(delay)))
+            control.step(rate, bounds, &seen, |delay| witnesses.forgive(delay))
         };
         if is_download {
             self.is_listening = self.pair.with(|pair| pair.is_listening());

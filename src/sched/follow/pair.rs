@@ -5,6 +5,7 @@
 use super::delivery::Delivery;
 use super::header::Sight;
 use super::witnesses::{Witnesses, WITNESSES};
+use crate::sched::acks::precedes;
 use crate::sched::packet::Memory;
 use crate::sched::time::{Ticks, Time};
 
@@ -31,15 +32,11 @@ pub struct Flight {
     round_trip: Ticks,
 }
 
-fn has_reached(number: u32, other: u32) -> bool {
-    number.wrapping_sub(other) as i32 >= 0
-}
-
 impl Flight {
     /// Marks are spread over a round trip. A packet that is sent again has none, since nobody can tell which copy arrived.
     fn push(&mut self, mark: Mark) -> bool {
         let is_due = |last: Mark| {
-            !has_reached(last.end, mark.end)
+            precedes(last.end, mark.end)
                 && mark.left.since(last.left) >= self.round_trip / (MARKS as u32 / 2)
         };
         let is_taken = self.len < MARKS && self.newest.is_none_or(is_due);
@@ -53,7 +50,7 @@ impl Flight {
     /// Takes the marks that have been `acknowledged`, and gives the last of them.
     fn take(&mut self, acknowledged: u32) -> Option<Mark> {
         let mut last = None;
-        while self.len > 0 && has_reached(acknowledged, self.marks[self.first % MARKS].end) {
+        while self.len > 0 && !precedes(acknowledged, self.marks[self.first % MARKS].end) {
             last = Some(self.marks[self.first % MARKS]);
             (self.first, self.len) = ((self.first + 1) % MARKS, self.len - 1);
         }

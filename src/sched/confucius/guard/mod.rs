@@ -429,7 +429,7 @@ impl Guard {
     #[inline(always)]
     pub fn sent(
         &mut self,
-        record: &Record,
+        record: &mut Record,
         (size, delay): (u32, Ticks),
         grant: Option<Grant>,
         was_contended: bool,
@@ -439,6 +439,7 @@ impl Guard {
         let Some(seat) = record.seat else { return };
         if delay > DEADLINE {
             count(&mut self.counters.missed_deadlines);
+            record.missed_deadlines = record.missed_deadlines.wrapping_add(1);
         }
         if was_contended {
             self.charge(seat, size, grant, epoch);

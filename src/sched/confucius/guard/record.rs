@@ -51,6 +51,8 @@ pub struct Record {
     pub(super) seat: Option<SeatId>,
     /// None until it has been judged.
     pub(super) volume: Option<Volume>,
+    /// It wraps.
+    pub missed_deadlines: u8,
 }
 
 impl Record {

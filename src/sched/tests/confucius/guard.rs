@@ -161,7 +161,9 @@ fn a_sender_that_never_yields_ends_with_the_reserve_or_its_fair_share() {
         bench.run(10_000);
         assert_near(bench.share(0), share, 0.03);
         assert_eq!(bench.stats(0).reason, Reason::OverReserve);
-        assert!(bench.totals().guard.missed_deadlines > 0);
+        let missed = bench.totals().guard.missed_deadlines;
+        assert!(missed > 0);
+        assert_eq!(bench.stats(0).missed_deadlines, missed as u8);
     }
 }
 

@@ -20,6 +20,7 @@ tests! {
     a_fixed_rate_comes_back_without_a_loss: EVERYWHERE,
     an_upload_finds_the_link_under_both_names: QUICK | PLAIN,
     pairs_come_and_go_under_load: EVERYWHERE,
+    the_stand_in_follows_or_watches_a_listed_link: QUICK | PLAIN,
 }
 
 fn its_options_are_shown_and_checked() {
@@ -154,6 +155,32 @@ fn an_upload_finds_the_link_under_both_names() {
     Server::StandIn.serve(|kind| {
         std::fs::write(format!("/sys/module/{STAND_IN}/parameters/follow"), "1").unwrap();
         finds(&format!("{kind} bandwidth 30mbit"));
+    });
+}
+
+fn the_stand_in_follows_or_watches_a_listed_link() {
+    let set = |name: &str, value: &str| {
+        std::fs::write(format!("/sys/module/{STAND_IN}/parameters/{name}"), value)
+    };
+    Server::StandIn.serve(|kind| {
+        assert!(set("reserve", "91").is_err());
+        let rate = || {
+            let path = behind_a_provider(&format!("{kind} bandwidth 30mbit"));
+            // The IFB that SQM would have made.
+            (path.router).ip(&format!(
+                "link set ifb down; link set ifb name ifb4{DEV} up"
+            ));
+            (path.router).tc(&format!("qdisc change dev ifb4{DEV} root cake"));
+            let _upload = path.download("cubic");
+            sleep(ms(4000));
+            path.router.stats().options()["bandwidth"].as_u64().unwrap()
+        };
+        set("follow_links", &format!("{DEV}x,other\n")).unwrap();
+        set("watch_links", DEV).unwrap();
+        assert_eq!(rate(), 3_750_000);
+        set("follow_links", &format!("other,{DEV}\n")).unwrap();
+        let rate = rate();
+        assert!((850_000..1_100_000).contains(&rate), "{rate}");
     });
 }
 
