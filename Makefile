@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # `make help` lists the targets.
 
-.PHONY: all demo demo-browser test test-all soak lint bindings clean help
+.PHONY: all demo demo-browser page test test-all soak lint bindings clean help
 
 all: modules plugins ## build the modules for KDIR (default: the running kernel) and the tc plugins
 
@@ -12,6 +12,9 @@ demo: ## a call meets a page load under fq_codel, cake and confucius; HAR=FILE u
 
 demo-browser: ## Chromium holds a real call while it loads a page and downloads; needs an idle machine
 	@scripts/lab browser
+
+page: ## serve the router's web page on this machine, with a recorded day
+	@bash -c '. scripts/lib/common.sh && need_packages python3' && python3 -B tests/luci/serve.py
 
 test: ## the quick tests, on the host and in the test kernel
 	@scripts/test quick

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# Builds each q_*.c, with the helpers beside it, into $(O)/q_*.so.
+# Builds each q_*.c, with the helpers beside it, into $(O)/q_*.so. `make flows` builds $(O)/confucius-flows.
 
 O ?= ../build/tc
 CFLAGS ?= -O2
@@ -19,7 +19,13 @@ $(O)/%.so: %.c $(HELPERS) $(HEADERS) Makefile
 
 $(O)/q_confucius_mq.so: q_confucius.c
 
-clean:
-	rm -f $(PLUGINS)
+flows: $(O)/confucius-flows
 
-.PHONY: all clean
+$(O)/confucius-flows: $(wildcard flows/*) $(HEADERS) Makefile
+	@mkdir -p "$(O)"
+	$(CC) -std=gnu11 -Wall -Wextra $(CPPFLAGS) $(CFLAGS) $(LDFLAGS) -o "$@" flows/*.c
+
+clean:
+	rm -f $(PLUGINS) $(O)/confucius-flows
+
+.PHONY: all flows clean

@@ -1,115 +1,130 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * confucius-flows DEVICE: one line for each live flow of the device's Confucius qdiscs.
+ * Reads Confucius's qdiscs. tc cannot do so for the stand-in, which it takes for cake, nor at all without plugins.
  *
+ * confucius-flows DEVICE prints a line for each live flow of the device:
  *   protected|other PROTOCOL SOURCE PORT DESTINATION PORT BITS_PER_SECOND DELAY_US
  *
- * tc cannot show these for the stand-in, which it takes for cake, nor at all without plugins.
+ * The other two forms serve the `confucius` command alone. --facts LINK... prints, with rates in bit/s:
+ *   way LINK WAY KIND OURS RATE USE LINK_BYTES SEEN_BYTES WAIT_US QUEUE_US STATE PAIRED PINNED RESERVE SENT DROPS MISSED
+ *   flow LINK WAY IS_CALL HOST PEER RATE DELAY_US
+ * --sample HOOK LINK... keeps a history: see sampler.c.
  */
-#include <arpa/inet.h>
 #include <err.h>
-#include <errno.h>
-#include <net/if.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/socket.h>
+#include <unistd.h>
 
-#include <linux/gen_stats.h>
-#include <linux/rtnetlink.h>
+#include "homes.h"
+#include "sampler.h"
 
-#include "../../src/qdisc/uapi.h"
+/* A rate, and whether traffic passes the shaper, show only over some time. */
+#define GLANCE_US 200000
+#define FULL_PACKET 1514
+/* Flows beyond so many are left out, unless they are calls. */
+#define MAX_FLOWS 2048
+#define MAX_CALLS 256
 
-static struct rtattr *find(struct rtattr *attribute, int length, int type)
+static struct listed {
+	const struct way *way;
+	struct owned owned;
+	bool is_call;
+	uint32_t delay_us;
+	uint64_t rate;
+} listed[MAX_FLOWS + MAX_CALLS];
+static size_t flows;
+
+static void print_flow(const struct flow *flow, void *unused)
 {
-	for (; RTA_OK(attribute, length); attribute = RTA_NEXT(attribute, length))
-		if ((attribute->rta_type & NLA_TYPE_MASK) == type)
-			return attribute;
-	return NULL;
+	const struct tc_confucius_flow_stats *stats = &flow->stats;
+	struct ends ends = owner_of(flow, false).ends;
+
+	(void)unused;
+	printf("%s %u %s %u %s %u %" PRIu64 " %u\n", stats->is_protected ? "protected" : "other", stats->protocol,
+	       stats->ip_version ? ends.near : "?", stats->sport, stats->ip_version ? ends.far : "?", stats->dport,
+	       (uint64_t)stats->rate * 8, stats->delay_us);
 }
 
-static struct rtattr *find_inside(struct rtattr *nest, int type)
+static void list_flow(const struct flow *flow, void *context)
 {
-	return nest ? find(RTA_DATA(nest), RTA_PAYLOAD(nest), type) : NULL;
+	const struct way *way = context;
+
+	if (flow->stats.ip_version && flow->stats.rate && flows < MAX_FLOWS + (is_call(flow) ? MAX_CALLS : 0))
+		listed[flows++] = (struct listed){ way, owner_of(flow, way->is_download), is_call(flow),
+						   flow->stats.delay_us, flow->stats.rate * 8 };
 }
 
-static int is_kind(struct rtattr *kind, const char *name)
+static void print_flows(struct way *ways, size_t count)
 {
-	return kind && !strncmp(RTA_DATA(kind), name, RTA_PAYLOAD(kind));
+	static struct owned *owned[MAX_FLOWS + MAX_CALLS];
+
+	for (struct way *way = ways; way < ways + count; way++)
+		each_flow(way->index, list_flow, way);
+	for (size_t each = 0; each < flows; each++)
+		owned[each] = &listed[each].owned;
+	find_homes(owned, flows);
+	for (const struct listed *it = listed; it < listed + flows; it++)
+		printf("flow %s %s %d %s %s %" PRIu64 " %u\n", it->way->link, way_name(it->way), it->is_call,
+		       it->owned.home, it->owned.ends.far, it->rate, it->delay_us);
 }
 
-static void print_flow(struct rtattr *stats)
+static uint64_t growth(uint64_t before, uint64_t after)
 {
-	struct tc_confucius_flow_stats flow = { 0 };
-	size_t size = RTA_PAYLOAD(stats);
-	char src[INET6_ADDRSTRLEN] = "?", dst[INET6_ADDRSTRLEN] = "?";
+	return after > before ? after - before : 0;
+}
 
-	memcpy(&flow, RTA_DATA(stats), size < sizeof(flow) ? size : sizeof(flow));
-	if (flow.type != CONFUCIUS_XSTATS_FLOW)
-		return;
-	if (flow.ip_version) {
-		int family = flow.ip_version == 4 ? AF_INET : AF_INET6;
+/* The bytes that have reached it, or somewhat more. */
+static uint64_t seen(const struct shaper *shaper)
+{
+	return shaper->sent_bytes + shaper->backlog + (uint64_t)FULL_PACKET * shaper->drops;
+}
 
-		inet_ntop(family, flow.src, src, sizeof(src));
-		inet_ntop(family, flow.dst, dst, sizeof(dst));
+static void print_ways(struct way *ways, size_t count)
+{
+	struct shaper before[2 * MAX_LINKS];
+	uint64_t bytes[2 * MAX_LINKS], ms;
+
+	/* The qdiscs are read first and last, so that they are watched for longer than the devices. */
+	read_shapers(ways, count);
+	ms = uptime_ms();
+	for (size_t each = 0; each < count; each++) {
+		before[each] = ways[each].shaper;
+		bytes[each] = link_bytes(&ways[each]);
 	}
-	printf("%s %u %s %u %s %u %llu %u\n", flow.is_protected ? "protected" : "other", flow.protocol,
-	       src, flow.sport, dst, flow.dport, (unsigned long long)flow.rate * 8, flow.delay_us);
-}
+	usleep(GLANCE_US);
+	ms = uptime_ms() - ms;
+	for (size_t each = 0; each < count; each++)
+		bytes[each] = growth(bytes[each], link_bytes(&ways[each]));
+	read_shapers(ways, count);
+	for (size_t each = 0; each < count; each++) {
+		const struct shaper *it = &ways[each].shaper;
 
-static void print_class(struct nlmsghdr *message)
-{
-	struct rtattr *attributes = TCA_RTA(NLMSG_DATA(message));
-	int length = TCA_PAYLOAD(message);
-	struct rtattr *kind = find(attributes, length, TCA_KIND);
-	struct rtattr *stats = find_inside(find(attributes, length, TCA_STATS2), TCA_STATS_APP);
-
-	if (is_kind(kind, "cake"))
-		stats = find_inside(stats, TCA_CAKE_STATS_CONFUCIUS_FLOW);
-	else if (!is_kind(kind, "confucius"))
-		return;
-	if (stats)
-		print_flow(stats);
+		printf("way %s %s %s %d %" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64 " %u %d %u %u %u %u %" PRIu64 " %u %u\n",
+		       ways[each].link, way_name(&ways[each]), it->kind, it->is_ours, it->rate,
+		       bytes[each] * 8000 / (ms ? ms : 1), bytes[each], growth(seen(&before[each]), seen(it)), it->wait_us,
+		       it->queue_us, it->state, it->is_paired, it->is_pinned, it->reserve, it->sent_bytes, it->drops,
+		       it->missed_deadlines);
+	}
 }
 
 int main(int argc, char **argv)
 {
-	/* The kernel fills at most 32 KiB at a time. */
-	static struct nlmsghdr reply[32768 / sizeof(struct nlmsghdr)];
-	struct {
-		struct nlmsghdr header;
-		struct tcmsg body;
-	} request = {
-		.header.nlmsg_len = sizeof(request),
-		.header.nlmsg_type = RTM_GETTCLASS,
-		.header.nlmsg_flags = NLM_F_REQUEST | NLM_F_DUMP,
-	};
-	int fd;
+	static struct way ways[2 * MAX_LINKS];
 
-	if (argc != 2)
+	if (argc >= 2 && !strcmp(argv[1], "--facts")) {
+		size_t count = name_ways(ways, argv + 2, argc - 2);
+
+		print_ways(ways, count);
+		print_flows(ways, count);
+	} else if (argc >= 3 && !strcmp(argv[1], "--sample")) {
+		sample(ways, name_ways(ways, argv + 3, argc - 3), argv[2]);
+	} else if (argc != 2) {
 		errx(2, "usage: confucius-flows DEVICE");
-	request.body.tcm_ifindex = if_nametoindex(argv[1]);
-	if (!request.body.tcm_ifindex)
+	} else if (!if_nametoindex(argv[1])) {
 		errx(1, "there is no device '%s'", argv[1]);
-	fd = socket(AF_NETLINK, SOCK_RAW, NETLINK_ROUTE);
-	if (fd < 0 || send(fd, &request, sizeof(request), 0) < 0)
-		err(1, "cannot ask the kernel");
-
-	for (;;) {
-		struct nlmsghdr *message = reply;
-		ssize_t received = recv(fd, reply, sizeof(reply), 0);
-		size_t length = received;
-
-		if (received <= 0)
-			err(1, "cannot read the kernel's answer");
-		for (; NLMSG_OK(message, length); message = NLMSG_NEXT(message, length)) {
-			if (message->nlmsg_type == NLMSG_DONE)
-				return 0;
-			if (message->nlmsg_type == NLMSG_ERROR) {
-				errno = -((struct nlmsgerr *)NLMSG_DATA(message))->error;
-				err(1, "the kernel refused");
-			}
-			if (message->nlmsg_len >= NLMSG_SPACE(sizeof(struct tcmsg)))
-				print_class(message);
-		}
+	} else {
+		each_flow(if_nametoindex(argv[1]), print_flow, NULL);
 	}
+	return 0;
 }

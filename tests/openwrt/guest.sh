@@ -98,7 +98,8 @@ stop_router() {
 	done
 	for each in /sys/class/net/ifb*; do [ ! -e "$each" ] || ip link delete "${each##*/}"; done
 	for each in sch_cake sch_confucius sch_confucius_cake sch_csaqm; do [ ! -d /sys/module/$each ] || rmmod $each; done
-	rm -rf /var/run/sqm /tmp/.uci-* /tmp/package-lists
+	[ ! -e /var/run/confucius.pid ] || xargs kill </var/run/confucius.pid || true
+	rm -rf /var/run/sqm /var/run/confucius* /tmp/.uci* /tmp/package-lists
 }
 
 start_router() {
@@ -121,7 +122,7 @@ wipe_packages() {
 # flash opkg|apk: a router as it comes, with the release that has that package manager.
 flash() {
 	wipe_packages
-	rm -f /etc/config/sqm /bin/opkg /bin/apk /www/cgi-bin/luci
+	rm -f /etc/config/sqm /etc/config/confucius /bin/opkg /bin/apk /www/cgi-bin/luci
 	ln -s /lib/package-manager "/bin/$1"
 	if [ "$1" = opkg ]; then echo 24.10.0; else echo 25.12.0; fi >/etc/release
 	reboot_router

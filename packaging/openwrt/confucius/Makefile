@@ -9,13 +9,13 @@ HAS_SOURCE:=$(wildcard $(CONFUCIUS_SOURCE)/scripts/kbuild/copy-sources)
 
 PKG_NAME:=confucius
 PKG_VERSION:=$(if $(HAS_SOURCE),$(shell sed -n 's/^version = "\(.*\)"/\1/p' $(CONFUCIUS_SOURCE)/Cargo.toml),0)
-PKG_RELEASE:=3
+PKG_RELEASE:=4
 PKG_LICENSE:=GPL-2.0-only
 PKG_LICENSE_FILES:=LICENSE
 
 PKG_BUILD_DEPENDS:=!CONFUCIUS_SYSTEM_RUST:rust/host
 PKG_CONFIG_DEPENDS:=CONFIG_CONFUCIUS_SYSTEM_RUST
-PKG_FILE_DEPENDS:=$(wildcard $(addprefix $(CONFUCIUS_SOURCE)/,Kbuild scripts/kbuild src tc-plugin packaging))
+PKG_FILE_DEPENDS:=$(wildcard $(addprefix $(CONFUCIUS_SOURCE)/,Kbuild scripts/kbuild src router tc-plugin packaging))
 PKG_BUILD_PARALLEL:=1
 
 include $(INCLUDE_DIR)/kernel.mk
@@ -83,17 +83,24 @@ define KernelPackage/sched-csaqm/description
   Shares one queue by a policy that is marked on packets at the network's edge.
 endef
 
-# tc-tiny cannot load plugins. tc-bpf can, and takes its place as /sbin/tc.
+# tc-tiny cannot load plugins. With opkg, tc-bpf takes its place as /sbin/tc. With apk the variants exclude
+# one another, so asking for one would conflict with tc-full; the owner is told if the wrong one is there.
 define Package/tc-confucius
   SECTION:=net
   CATEGORY:=Network
   SUBMENU:=Routing and Redirection
   TITLE:=Plugins that let tc configure confucius and csaqm
-  DEPENDS:=+tc-bpf
+  DEPENDS:=+!USE_APK:tc-bpf +USE_APK:tc
 endef
 
 define Package/tc-confucius/description
   Lets tc set the options and show the statistics of confucius and csaqm.
+endef
+
+define Package/tc-confucius/postinst
+#!/bin/sh
+[ -n "$${IPKG_INSTROOT}" ] || tc qdisc add dev lo root confucius help 2>&1 | grep -q '^Usage: .* confucius' ||
+	echo "This tc cannot load plugins. Install tc-bpf or tc-full in place of tc-tiny."
 endef
 
 define Package/confucius-tools
@@ -106,6 +113,27 @@ endef
 
 define Package/confucius-tools/description
   Shows whether the link is shaped and which calls are protected, and switches between cake and Confucius.
+endef
+
+# Its files are installed as they are. luci.mk would need LuCI's host tools, which NO_DEPS does not build.
+define Package/luci-app-confucius
+  SECTION:=luci
+  CATEGORY:=LuCI
+  SUBMENU:=3. Applications
+  TITLE:=A web page for Confucius
+  DEPENDS:=+confucius-tools +luci-base +rpcd-mod-ucode
+  PKGARCH:=all
+endef
+
+define Package/luci-app-confucius/description
+  Shows the link's rates, its calls and their history, and changes Confucius's settings.
+endef
+
+define Package/luci-app-confucius/postinst
+#!/bin/sh
+[ -z "$${IPKG_INSTROOT}" ] || exit 0
+rm -f /tmp/luci-indexcache.*
+[ ! -x /etc/init.d/rpcd ] || /etc/init.d/rpcd reload
 endef
 
 define Package/sqm-scripts-confucius
@@ -124,7 +152,9 @@ define Build/Prepare
 	$(if $(HAS_SOURCE),,$(error There is no source in $(CONFUCIUS_SOURCE). Copy this package with \
 		"packaging/openwrt/feed FOLDER", which brings it along, or set CONFUCIUS_SOURCE to a checkout))
 	$(CONFUCIUS_SOURCE)/scripts/kbuild/copy-sources $(PKG_BUILD_DIR)
-	$(CP) $(addprefix $(CONFUCIUS_SOURCE)/,tc-plugin packaging/sqm packaging/openwrt/router LICENSE) $(PKG_BUILD_DIR)/
+	$(CP) $(addprefix $(CONFUCIUS_SOURCE)/,tc-plugin router packaging/sqm packaging/openwrt/luci-app-confucius LICENSE) \
+		$(PKG_BUILD_DIR)/
+	$(CP) $(CONFUCIUS_SOURCE)/packaging/openwrt/router/* $(PKG_BUILD_DIR)/router/
 endef
 
 define Build/Configure
@@ -133,9 +163,7 @@ endef
 define Build/Compile
 	+$(KERNEL_MAKE) $(PKG_JOBS) M="$(PKG_BUILD_DIR)" $(if $(CONFUCIUS_RUSTC),RUSTC="$(CONFUCIUS_RUSTC)") modules
 	+$(MAKE) $(PKG_JOBS) -C $(PKG_BUILD_DIR)/tc-plugin O=$(PKG_BUILD_DIR)/plugins CC="$(TARGET_CC)" \
-		CPPFLAGS="$(TARGET_CPPFLAGS)" CFLAGS="$(TARGET_CFLAGS)" LDFLAGS="$(TARGET_LDFLAGS)"
-	$(TARGET_CC) -std=gnu11 -Wall -Wextra $(TARGET_CPPFLAGS) $(TARGET_CFLAGS) $(TARGET_LDFLAGS) \
-		-o $(PKG_BUILD_DIR)/confucius-flows $(PKG_BUILD_DIR)/tc-plugin/flows/flows.c
+		CPPFLAGS="$(TARGET_CPPFLAGS)" CFLAGS="$(TARGET_CFLAGS)" LDFLAGS="$(TARGET_LDFLAGS)" all flows
 endef
 
 define Package/tc-confucius/install
@@ -144,9 +172,17 @@ define Package/tc-confucius/install
 endef
 
 define Package/confucius-tools/install
-	$(INSTALL_DIR) $(1)/usr/sbin $(1)/usr/lib/confucius
-	$(INSTALL_BIN) $(PKG_BUILD_DIR)/router/confucius $(PKG_BUILD_DIR)/confucius-flows $(1)/usr/sbin/
-	$(INSTALL_DATA) $(PKG_BUILD_DIR)/router/lib.sh $(PKG_BUILD_DIR)/router/install.sh $(1)/usr/lib/confucius/
+	$(INSTALL_DIR) $(1)/usr/sbin $(1)/usr/lib/confucius $(1)/etc/init.d
+	$(INSTALL_BIN) $(PKG_BUILD_DIR)/router/confucius $(PKG_BUILD_DIR)/plugins/confucius-flows $(1)/usr/sbin/
+	$(INSTALL_BIN) $(PKG_BUILD_DIR)/router/init $(1)/etc/init.d/confucius
+	$(INSTALL_DATA) $(addprefix $(PKG_BUILD_DIR)/router/,*.awk common.sh status.sh system.sh settings.sh lib.sh install.sh) \
+		$(1)/usr/lib/confucius/
+endef
+
+define Package/luci-app-confucius/install
+	$(INSTALL_DIR) $(1)/www
+	$(CP) $(PKG_BUILD_DIR)/luci-app-confucius/htdocs/* $(1)/www/
+	$(CP) $(PKG_BUILD_DIR)/luci-app-confucius/root/* $(1)/
 endef
 
 # SQM's settings name the script, so it must outlive the package and the firmware. opkg will not
@@ -170,4 +206,5 @@ $(eval $(call KernelPackage,sched-confucius-cake))
 $(eval $(call KernelPackage,sched-csaqm))
 $(eval $(call BuildPackage,tc-confucius))
 $(eval $(call BuildPackage,confucius-tools))
+$(eval $(call BuildPackage,luci-app-confucius))
 $(eval $(call BuildPackage,sqm-scripts-confucius))

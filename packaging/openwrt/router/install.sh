@@ -2,14 +2,17 @@
 # shellcheck shell=dash disable=SC2015 # `A && B || C` here means that C follows if either fails.
 # SPDX-License-Identifier: GPL-2.0
 # Installs Confucius on an OpenWrt router as a stand-in for cake, so that SQM's settings stay ones
-# that work without it. packaging/openwrt/build puts the library in place of the next line.
+# that work without it. packaging/openwrt/build puts the libraries in place of the lines that read them.
+# shellcheck source=router/common.sh
+. /usr/lib/confucius/common.sh
 # shellcheck source=packaging/openwrt/router/lib.sh
 . /usr/lib/confucius/lib.sh
 
 PACKAGES='confucius-tools kmod-sched-confucius-cake'
+PAGE=luci-app-confucius
 # Those for the qdisc's own name, each before what it depends on.
 OTHER_PACKAGES='sqm-scripts-confucius tc-confucius kmod-sched-confucius'
-CONFIG=/etc/config/sqm
+CONFIGS='sqm confucius'
 
 usage() {
 	cat <<END
@@ -17,9 +20,10 @@ Usage: sh install.sh [--download KBITS --upload KBITS] [--interface DEVICE] [FOL
        sh install.sh --uninstall
 
 Installs Confucius from a folder (by default, the one that holds this script) or from a release's
-address, and has it serve SQM in place of cake. A working SQM set-up keeps its rates.
+address, and has it serve SQM in place of cake. A working SQM set-up keeps its rates. Without
+one, and with no rates given, it finds the rates by itself and follows them.
 
-  --download, --upload  the rates to shape to, in kbit/s: about 90% and 95% of a speed test
+  --download, --upload  fixed rates to shape to, in kbit/s: about 90% and 95% of a speed test
   --interface           the device that faces the modem (default: SQM's, or else that of 'wan')
   --uninstall           removes Confucius, and leaves cake shaping the link
 END
@@ -53,15 +57,6 @@ parse_arguments() {
 		shift
 	done
 	SOURCE=${SOURCE:-$(dirname "$0")}
-}
-
-# put SOURCE FILE: after a power loss, the file is as it was or else whole. Neither uci nor the module
-# loader reads a name that begins with a dot.
-put() {
-	local new="${2%/*}/.${2##*/}"
-	cp "$1" "$new" && sync && mv "$new" "$2" && sync && return
-	rm -f "$new"
-	return 1
 }
 
 # The package manager
@@ -137,31 +132,25 @@ get_packages() {
 		die "the packages are for kernel $(manifest kernel), but this router has $kernel and runs $(uname -r)." \
 			"Do not force them. Build them with the SDK that made this firmware."
 	FILES=
-	for wanted in $PACKAGES; do
+	for wanted in $PACKAGES $PAGE; do
 		[ -f "$WORK/$wanted.$FORMAT" ] || die "$bundle has no $wanted.$FORMAT, which $MANAGER needs"
-		FILES="$FILES $WORK/$wanted.$FORMAT"
+		[ "$wanted" = $PAGE ] && [ ! -e /www/cgi-bin/luci ] || FILES="$FILES $WORK/$wanted.$FORMAT"
 	done
 }
 
-# Sets SECTION, if the options are to be written to one, and the INTERFACE that it is to shape.
-choose_section() {
-	local section enabled
-	enabled=$(enabled_sections) SECTION=
-	[ -z "$enabled" ] || [ -n "$DOWNLOAD$UPLOAD$INTERFACE" ] || return 0
+# Sets DEVICES to those whose settings are to be written.
+choose_devices() {
+	local shaped
+	shaped=$(queues | cut -d' ' -f2) DEVICES=$INTERFACE
+	[ -z "$shaped" ] || [ -n "$DOWNLOAD$UPLOAD$INTERFACE" ] || return 0
 	if [ -z "$INTERFACE" ]; then
-		[ "$(say "$enabled" | wc -l)" = 1 ] || die "SQM shapes several interfaces; say which with --interface"
-		if [ -n "$enabled" ]; then INTERFACE=$(setting "$enabled" interface); else INTERFACE=$(wan_devices | sed q); fi
-		[ -n "$INTERFACE" ] || die "cannot tell which device faces the modem; name it with --interface"
+		[ "$(say "$shaped" | wc -l)" = 1 ] || die "SQM shapes several interfaces; say which with --interface"
+		DEVICES=${shaped:-$(wan_devices | sed q)}
+		[ -n "$DEVICES" ] || die "cannot tell which device faces the modem; name it with --interface"
+		[ -n "$DOWNLOAD$UPLOAD" ] || DEVICES=$({ say "$DEVICES" && routed_links; } | awk '!seen[$0]++')
 	fi
-	for section in $enabled $(sections); do
-		[ -n "$SECTION" ] || [ "$(setting "$section" interface)" != "$INTERFACE" ] || SECTION=$section
-	done
-	if [ -z "$SECTION" ] || [ "$(setting "$SECTION" enabled)" != 1 ]; then
-		[ -n "$DOWNLOAD" ] && [ -n "$UPLOAD" ] || die "SQM is not set up on $INTERFACE yet, so give both rates in kbit/s," \
-			"for instance: --download 90000 --upload 19000"
-	fi
-	# An interface's name may hold dots and dashes, which a section's may not.
-	SECTION=${SECTION:-$(printf %s "$INTERFACE" | tr -c A-Za-z0-9 _)_link}
+	[ -z "$DOWNLOAD$UPLOAD" ] || { [ -n "$DOWNLOAD" ] && [ -n "$UPLOAD" ]; } || say "$shaped" | grep -qxF "$DEVICES" ||
+		die "SQM is not set up on $DEVICES yet, so give both rates in kbit/s, or none to have them found."
 }
 
 # Changing SQM's settings
@@ -183,14 +172,25 @@ use_cake() {
 	done
 }
 
-configure() {
+configure_device() {
 	local section
-	if [ -n "$SECTION" ]; then
-		uci set "sqm.$SECTION=queue" && uci set "sqm.$SECTION.interface=$INTERFACE" && uci set "sqm.$SECTION.enabled=1" || return
-		[ -z "$DOWNLOAD" ] || uci set "sqm.$SECTION.download=$DOWNLOAD"
-		[ -z "$UPLOAD" ] || uci set "sqm.$SECTION.upload=$UPLOAD"
-		setting "$SECTION" script >/dev/null || { uci set "sqm.$SECTION.qdisc=cake" && uci set "sqm.$SECTION.script=piece_of_cake.qos"; }
+	section=$(queues | awk -v device="$1" '$2 == device { print $1; exit }')
+	if [ -z "$section" ]; then
+		section=$(enable_queue "$1") || return
+		if [ -z "$DOWNLOAD" ]; then
+			say "Confucius will find the rates of $1 by itself, and follow them."
+			set_rates_mode "$1" auto && set_line "$section" other || return
+		fi
 	fi
+	[ -z "$DOWNLOAD" ] || uci set "sqm.$section.download=$DOWNLOAD" || return
+	[ -z "$UPLOAD" ] || uci set "sqm.$section.upload=$UPLOAD" || return
+	[ -z "$DOWNLOAD$UPLOAD" ] || set_rates_mode "$1" fixed
+}
+
+configure() {
+	local section device
+	for device in $DEVICES; do configure_device "$device" || return; done
+	[ "$(own_setting enabled)" != 0 ] || set_own enabled 1 || return
 	for section in $(enabled_sections); do
 		read_shaper "$(setting "$section" interface)"
 		case $KIND:$(setting "$section" script) in
@@ -198,7 +198,7 @@ configure() {
 		*) use_cake "$section" || return ;;
 		esac
 	done
-	[ -z "$(uci changes sqm)" ] || uci commit sqm
+	commit_settings
 }
 
 # Checking the result
@@ -212,7 +212,7 @@ gateway_answers() {
 # verify TEST: does each direction that has a rate pass a shaper, of a kind that TEST accepts? A
 # ping to the provider's gateway supplies traffic, in case there is no other.
 verify() {
-	local section interface direction device seen link checked=
+	local section interface direction device seen link rate warning checked=
 	for section in $(enabled_sections); do
 		interface=$(setting "$section" interface)
 		[ -d "/sys/class/net/${interface:-?}" ] || {
@@ -221,6 +221,7 @@ verify() {
 		}
 		faces_internet "$interface" ||
 			say "Note: SQM shapes $interface, but the internet is reached through $(wan_devices | sed q)."
+		warning=$(offloading_harm "$interface") && say "Warning: $warning"
 		for direction in upload download; do
 			[ "$(setting "$section" $direction)" != 0 ] || continue
 			device=$(shaper_device "$interface" $direction)
@@ -229,6 +230,8 @@ verify() {
 				say "The $direction of $interface is not shaped${KIND:+ by Confucius, but by $KIND}."
 				return 1
 			fi
+			rate=$RATE
+			[ "$(setting "$section" $direction)" != "$UNKNOWN_RATE" ] || rate=''
 			seen=$SEEN link=$(link_bytes "$interface" $direction)
 			if ! gateway_answers && [ -n "$GATEWAY_ANSWERED" ] && ! gateway_answers; then
 				say "The provider's gateway no longer answers."
@@ -237,9 +240,9 @@ verify() {
 			link=$(($(link_bytes "$interface" $direction) - link))
 			read_shaper "$device"
 			if [ "$SEEN" != "$seen" ]; then
-				say "The $direction of $interface is shaped${RATE:+ to $RATE}, and traffic passes the shaper."
+				say "The $direction of $interface is shaped${rate:+ to $rate}, and traffic passes the shaper."
 			elif [ $link = 0 ]; then
-				say "The $direction of $interface is shaped${RATE:+ to $RATE}. There was no traffic to check it with."
+				say "The $direction of $interface is shaped${rate:+ to $rate}. There was no traffic to check it with."
 			else
 				say "The $direction of $interface bypasses the shaper."
 				return 1
@@ -253,12 +256,16 @@ verify() {
 
 # roll_back REASON
 roll_back() {
+	local config
 	trap '' INT TERM
 	say "$1 Rolling back."
-	uci -q revert sqm
-	[ ! -e "$WORK/sqm" ] || cmp -s "$WORK/sqm" $CONFIG || put "$WORK/sqm" $CONFIG
+	for config in $CONFIGS; do
+		uci -q revert "$config"
+		[ ! -e "$WORK/$config" ] || cmp -s "$WORK/$config" "/etc/config/$config" || put "$WORK/$config" "/etc/config/$config"
+	done
+	[ -e "$WORK/confucius" ] || rm -f /etc/config/confucius
 	# shellcheck disable=SC2086
-	remove $PACKAGES
+	remove $PAGE $PACKAGES
 	if [ -x /etc/init.d/sqm ]; then
 		[ -z "$WAS_DISABLED" ] || /etc/init.d/sqm disable
 		[ -z "$SWITCHED" ] && ! stand_in_serves || serve sch_cake
@@ -269,9 +276,9 @@ roll_back() {
 
 # shellcheck disable=SC2086 # The commands and packages are lists of words.
 install() {
-	local missing=
+	local config missing=
 	get_packages
-	choose_section
+	choose_devices
 	installed_version sqm-scripts >/dev/null || missing=sqm-scripts
 	if [ -e /www/cgi-bin/luci ] && ! installed_version luci-app-sqm >/dev/null; then missing="$missing luci-app-sqm"; fi
 	if [ -n "$missing" ]; then
@@ -281,11 +288,13 @@ install() {
 	fi
 
 	SWITCHED='' WAS_DISABLED=''
-	[ ! -e $CONFIG ] || cp $CONFIG "$WORK/sqm" || die "cannot save a copy of $CONFIG"
+	for config in $CONFIGS; do
+		[ ! -e /etc/config/$config ] || cp /etc/config/$config "$WORK/$config" || die "cannot save a copy of /etc/config/$config"
+	done
 	/etc/init.d/sqm enabled || WAS_DISABLED=1
 	trap 'roll_back "Interrupted."' INT TERM
 	# An earlier version's module stays loaded meanwhile. Neither manager would replace the same version.
-	{ remove $PACKAGES && $ADD_FILES $FILES; } || roll_back "$MANAGER could not install the packages."
+	{ remove $PAGE $PACKAGES && $ADD_FILES $FILES; } || roll_back "$MANAGER could not install the packages."
 	configure || roll_back "SQM's settings could not be changed."
 	/etc/init.d/sqm enable
 	# Until the module has proved itself, a router that crashes must come back with cake, and these settings.
@@ -293,9 +302,10 @@ install() {
 	SWITCHED=1
 	serve $STAND_IN || roll_back "Confucius could not take cake's place."
 	verify is_ours || roll_back "The check failed."
-	{ say $STAND_IN >"$WORK/autoload" && put "$WORK/autoload" $AUTOLOAD; } || roll_back "Cannot write $AUTOLOAD."
+	load_at_boot || roll_back "Cannot write $AUTOLOAD."
 	trap '' INT TERM
 	say "Confucius is installed, and serves SQM in place of cake. 'confucius status' shows it at work."
+	[ ! -e /www/cgi-bin/luci ] || say "So does the web interface, under Network, Confucius."
 	say "A firmware upgrade removes it; run the installer again afterwards."
 }
 
@@ -303,6 +313,8 @@ install() {
 uninstall() {
 	local section
 	trap '' INT TERM
+	# cake goes on at the rates that were learnt.
+	[ ! -e /usr/lib/confucius/system.sh ] || confucius remember
 	for section in $(sections); do
 		if [ "$(setting "$section" script)" = confucius.qos ] || [ "$(setting "$section" qdisc)" = confucius ]; then
 			use_cake "$section" && uci commit sqm || die "SQM's settings could not be changed"
@@ -310,7 +322,8 @@ uninstall() {
 	done
 	[ ! -x /etc/init.d/sqm ] || serve sch_cake || say "cake takes over at the next boot."
 	[ ! -d /sys/module/sch_confucius ] || rmmod sch_confucius
-	remove $PACKAGES $OTHER_PACKAGES || die "$MANAGER could not remove the packages"
+	remove $PAGE $PACKAGES $OTHER_PACKAGES || die "$MANAGER could not remove the packages"
+	rm -rf /etc/config/confucius $HISTORY $REFUSED /var/run/confucius-autoload
 	[ ! -e /lib/upgrade/keep.d/confucius ] || xargs rm -f </lib/upgrade/keep.d/confucius
 	[ -z "$(enabled_sections)" ] || verify true || die "Confucius is removed, but SQM needs attention: see 'logread -e SQM'"
 	say "Confucius is removed."
@@ -319,7 +332,7 @@ uninstall() {
 main() {
 	parse_arguments "$@"
 	choose_manager
-	[ "$(id -u)" = 0 ] || die "run this as root"
+	need_root
 	[ -z "$(uci -q changes sqm)" ] || die "SQM has unsaved changes. Run 'uci commit sqm' or 'uci revert sqm' first."
 	WORK=$(mktemp -d) || die "cannot make a folder in /tmp"
 	trap 'rm -rf "$WORK"' EXIT

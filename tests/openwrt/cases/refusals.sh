@@ -35,7 +35,7 @@ is_rolled_back() {
 
 needs_rates() {
 	flash opkg
-	refuses 'give both rates' sh /release/install.sh
+	refuses 'give both rates' sh /release/install.sh --upload 5000
 	[ ! -e /etc/config/sqm ]
 	add sqm-scripts
 	is_refused 'give both rates' --download 5000
@@ -104,7 +104,7 @@ nothing_shapes() {
 	is_rolled_back 'download of wan is not shaped'
 }
 
-check "the installer wants rates if SQM has none" needs_rates
+check "the installer wants both rates or none, if SQM has none" needs_rates
 check "it names a bad argument" bad_arguments
 check "it leaves unsaved settings alone" unsaved_changes
 check "it refuses a wrong checksum" bad_checksum

@@ -17,6 +17,7 @@ shows_calls() {
 	said "^wan +download +6Mbit +$by +1[0-9]{3} kbit/s"
 	said '^  laptop 192.168.1.2 +upload +203.0.113.1 +1[0-9]{3} kbit/s +[0-9.]+ ms'
 	said '^  laptop 192.168.1.2 +download +203.0.113.1 +1[0-9]{3} kbit/s +[0-9.]+ ms'
+	said '^  laptop 192.168.1.2 +1[0-9]{3} kbit/s +1[0-9]{3} kbit/s'
 	[ "$(wc -l </tmp/said)" -le 24 ]
 	fails said '.{81}'
 	wait "$first" "$CALL"
@@ -45,6 +46,18 @@ offloading() {
 	uci set 'firewall.@defaults[0].flow_offloading_hw=1'
 	blames 'Hardware flow offloading'
 	uci revert firewall
+}
+
+# The guest has no PPP, so the device only says that it is of that type.
+offloading_with_pppoe() {
+	echo 512 >/tmp/type
+	mount -o bind /tmp/type /sys/class/net/wan/type
+	says 'No problem found' confucius status
+	uci set 'firewall.@defaults[0].flow_offloading=1'
+	blames 'With PPPoE, software flow offloading'
+	says 'Warning: With PPPoE, software flow offloading' sh /release/install.sh
+	uci revert firewall
+	umount /sys/class/net/wan/type
 }
 
 # This filter comes before SQM's, and lets the call pass the redirect by.
@@ -92,6 +105,7 @@ check "it shows both calls and their host, through the stand-in" shows_calls 'Co
 check "also without the option nat" shows_calls 'Confucius, as cake' eqdisc_opts=nonat iqdisc_opts=nonat
 check "it names the wrong interface" wrong_interface
 check "it names hardware flow offloading" offloading
+check "it and the installer name software offloading with PPPoE" offloading_with_pppoe
 check "it sees traffic bypass the shaper" bypass
 check "it says when SQM has stopped" stopped
 check "it says when cake itself serves" plain_cake

@@ -32,7 +32,8 @@ compile: prepare
 pack = $(TOPDIR)/scripts/pack $(TOPDIR)/files/$(1) $(1) $(2) '$(3)' \
 	$(TOPDIR)/bin/$(1)$(if $(CONFIG_USE_APK),-$(2).apk,_$(2)_mips_24kc.ipk)
 comma := ,
-depends = $(subst +,$(comma) ,$(subst $() ,,$(filter +%,$(DEPENDS))))
+chosen = $(if $(CONFIG_USE_APK),$(subst +USE_APK:,+,$(DEPENDS)),$(subst +!USE_APK:,+,$(DEPENDS)))
+depends = $(subst +,$(comma) ,$(subst $() ,,$(filter-out +USE_APK:% +!USE_APK:%,$(filter +%,$(chosen)))))
 
 define scripts
 $(1): export PREINST = $$(Package/$(1)/preinst)
