@@ -1,4 +1,4 @@
-# shellcheck shell=dash disable=SC2034
+# shellcheck shell=dash disable=SC2015,SC2034 # `A && B || C` here means that C follows if either fails.
 # SPDX-License-Identifier: GPL-2.0
 # Debian's settings: the owner's file, which is read and never run, and the rates that were learnt.
 
@@ -18,7 +18,7 @@ read_link() {
 	if [ "$3" = auto ]; then
 		shift 3
 		{ read -r _ download upload <"$LEARNT/$device"; } 2>/dev/null
-		is_number "${download:-}" 1 $UNKNOWN_RATE && is_number "${upload:-}" 1 $UNKNOWN_RATE ||
+		is_number "${download:-}" 1 "$UNKNOWN_RATE" && is_number "${upload:-}" 1 "$UNKNOWN_RATE" ||
 			download=$UNKNOWN_RATE upload=$UNKNOWN_RATE
 	else
 		need_rate "$place: the download" "$3"

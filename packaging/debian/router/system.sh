@@ -1,4 +1,4 @@
-# shellcheck shell=dash disable=SC2034
+# shellcheck shell=dash disable=SC2015,SC2034 # `A && B || C` here means that C follows if either fails.
 # SPDX-License-Identifier: GPL-2.0
 # The `confucius` command's side for Debian, where it does the shaping itself.
 # shellcheck source=packaging/debian/router/settings.sh
@@ -14,17 +14,17 @@ ifb_of() { printf 'ifb4%.11s\n' "$1"; }
 
 # shape_way DEVICE KBITS OPTION...: with cake, if Confucius cannot serve.
 shape_way() {
-	local device="$1" kbits="$2" own=
+	local device="$1" kbits="$2" bound=0
 	shift 2
-	set -- "$@" nat
-	[ "$FRAMING" = atm ] && set -- "$@" atm || set -- "$@" noatm
-	[ "$FRAMING" = none ] && set -- "$@" raw mpu 0 || set -- "$@" overhead "$OVERHEAD" mpu "$MPU"
-	if [ "$mode" = auto ]; then own="start ${kbits}kbit floor 0 ceiling 0"; else
-		# Between equal bounds it keeps the rate, and still measures the provider's queue.
-		own="start ${kbits}kbit floor ${kbits}kbit ceiling ${kbits}kbit"
-	fi
-	# shellcheck disable=SC2086
-	tc qdisc replace dev "$device" root confucius $own pair "$link" reserve "$RESERVE" "$@" && return
+	case $FRAMING in
+	none) set -- "$@" nat noatm raw mpu 0 ;;
+	atm) set -- "$@" nat atm overhead "$OVERHEAD" mpu "$MPU" ;;
+	*) set -- "$@" nat noatm overhead "$OVERHEAD" mpu "$MPU" ;;
+	esac
+	# Between equal bounds it keeps the rate, and still measures the provider's queue.
+	[ "$mode" = auto ] || bound=${kbits}kbit
+	tc qdisc replace dev "$device" root confucius start "${kbits}kbit" floor "$bound" ceiling "$bound" \
+		pair "$link" reserve "$RESERVE" "$@" && return
 	say "Confucius cannot serve on $device, so cake does." >&2
 	tc qdisc replace dev "$device" root cake bandwidth "${kbits}kbit" besteffort "$@"
 }

@@ -1,4 +1,4 @@
-# shellcheck shell=dash disable=SC2034
+# shellcheck shell=dash disable=SC2015,SC2034 # `A && B || C` here means that C follows if either fails.
 # SPDX-License-Identifier: GPL-2.0
 # The `confucius` command's side for OpenWrt, where SQM does the shaping.
 # shellcheck source=packaging/openwrt/router/lib.sh
