@@ -6,13 +6,11 @@ import json
 from router import Router
 from serve import HERE
 
-# The link sags in the evening, and falls in the middle of the last call.
+# The link sags in the evening, and falls in the middle of the call.
 DAY = """
-printf '0 02:00:00:00:00:0%s *\\n' '2 192.168.1.2 laptop' '3 192.168.1.3 tablet' >/tmp/dhcp.leases
 confucius set rates=auto
 for rate in 6 6 6 6 6 6 6 6 6 5 6 6 5 5 6 5 5 4 3 3 4 4 5; do
     provider ${rate}000; downloads 3
-    [ $((++hour % 6)) != 3 ] || call 3 400 &
     sleep 3580
 done
 for rate in 5 6 5 6 4 5; do provider ${rate}000; downloads 6; sleep 380; done
@@ -26,6 +24,6 @@ downloads 2 & sleep 5
 def record():
     with Router("--virtual-time") as router:
         # The guest's time races while it waits for the host, so it gets one script.
-        text = router.run(f"hour=0; {{ {DAY} }} >/dev/null 2>&1; confucius status --json; confucius history")
+        text = router.run(f"{{ {DAY} }} >/dev/null 2>&1; confucius status --json; confucius history")
     day = dict(zip(["status", "history"], map(json.loads, text.splitlines()), strict=True))
     (HERE / "day.json").write_text(json.dumps(day, separators=(",", ":")) + "\n")

@@ -22,6 +22,7 @@ const SETTINGS: [(&str, f64); 3] = [("min", 20.0), ("base", 50.0), ("max", 95.0)
 const LEAST_KBPS: f64 = 200.0;
 /// The far side answers at these addresses, which no traffic uses.
 const REFLECTORS: std::ops::Range<u16> = 64_001..64_007;
+const LOG: &str = "cake-autorate.lab.log";
 const PATIENCE_S: u32 = 30;
 
 pub struct Autorate {
@@ -67,13 +68,21 @@ impl Autorate {
         let config = folder.path().join("config.lab.sh");
         fs::write(&config, text)?;
 
-        // It reads the devices' counters from /sys, which shows the namespace that mounted it.
+        // It reads the devices' counters from /sys, which shows the namespace that mounted it. In
+        // /run, an earlier instance that was killed would seem to be running still.
         let mut command = Command::new("unshare");
         command.args(["--mount", "sh", "-c"]);
-        command.arg(r#"mount -t sysfs sys /sys && exec bash "$0" "$1""#);
+        command.arg(r#"mount -t sysfs sys /sys && mount -t tmpfs run /run && exec bash "$0" "$1""#);
         command.arg(checkout.join("cake-autorate.sh")).arg(config);
         command.env("CAKE_AUTORATE_SCRIPT_PREFIX", checkout);
-        command.stdin(Stdio::null()).stdout(Stdio::null());
+        let log = fs::File::options()
+            .create(true)
+            .append(true)
+            .open(folder.path().join(LOG))?;
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(log);
         let child = path.router().spawn(command.process_group(0))?;
         let peer = Self { child, folder };
         let has_started = (0..PATIENCE_S).any(|_| {
@@ -85,7 +94,7 @@ impl Autorate {
     }
 
     fn log(&self) -> String {
-        fs::read_to_string(self.folder.path().join("cake-autorate.lab.log")).unwrap_or_default()
+        fs::read_to_string(self.folder.path().join(LOG)).unwrap_or_default()
     }
 
     /// Fails unless it has changed a rate since it set the two first ones.
