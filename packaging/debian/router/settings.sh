@@ -8,7 +8,7 @@ MOST_LINKS=8
 LEARNT=/var/lib/confucius
 
 # Editors add carriage returns, a byte order mark, no-break spaces or UTF-16's zero bytes.
-plain_lines() { tr -d '\000' <$CONFIG | sed 's/\r$//' | tr '\r' '\n' | tr -c '\n -~' ' ' | sed 's/#.*//'; }
+plain_lines() { tr -d '\000' <"$CONFIG" | sed 's/\r$//' | tr '\r' '\n' | tr -c '\n -~' ' ' | sed 's/#.*//'; }
 
 # read_link PLACE DEVICE auto|DOWNLOAD UPLOAD [LINE]
 read_link() {
@@ -37,8 +37,8 @@ read_settings() {
 	local number=0 key rest
 	LINKS='' RESERVE=50 ENABLED=0
 	[ ! -e /etc/systemd/system/multi-user.target.wants/confucius.service ] || ENABLED=1
-	[ -f $CONFIG ] && [ -r $CONFIG ] || die "cannot read $CONFIG"
-	[ "$(stat -Lc %s $CONFIG)" -le $CONFIG_MOST_BYTES ] || die "$CONFIG is larger than the limit of $CONFIG_MOST_BYTES bytes"
+	[ -f "$CONFIG" ] && [ -r "$CONFIG" ] || die "cannot read $CONFIG"
+	[ "$(stat -Lc %s "$CONFIG")" -le $CONFIG_MOST_BYTES ] || die "$CONFIG is larger than the limit of $CONFIG_MOST_BYTES bytes"
 	while read -r key rest; do
 		number=$((number + 1))
 		# shellcheck disable=SC2086
