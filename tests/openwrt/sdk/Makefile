@@ -9,7 +9,7 @@ defconfig:
 	printf 'CONFIG_%s\n' 'TARGET_BOARD="ath79"' 'TARGET_SUBTARGET="generic"' $(if $(USE_APK),USE_APK=y) >>.config
 	awk '$$1 == "config" { name = $$2 } $$1 == "default" { print "CONFIG_" name "=" $$2 }' package/*/Makefile >>.config
 
-package/toolchain/compile:
+package/toolchain/compile: ;
 
 # Without NO_DEPS, a real SDK would first compile whatever the package depends on.
 package/%/compile:
