@@ -32,9 +32,10 @@ shaped_to() { tc -j qdisc show dev "$1" root | sed 's/.*"bandwidth":\([0-9]*\).*
 # about RATE FOUND
 about() { [ $(($2 * 100)) -ge $(($1 * 80)) ] && [ $(($2 * 100)) -le $(($1 * 110)) ]; }
 
-# follows DEVICE: in both directions, as a pair.
+# follows DEVICE: in both directions, as a pair. An IFB learns its direction from its first packet.
 follows() {
 	local way='[{]"shaped":true,"qdisc":"cake","confucius":true,"state":"(waiting|steady|rising|draining)","paired":true[^}]*[}]'
+	if [ "$1" = wan ]; then ping -c 1 203.0.113.1; else ip link set far down && ip link set far up && sleep 3; fi
 	confucius status --json >/tmp/said || true
 	said "\"device\":\"$1\",\"exists\":true,\"rates\":\"auto\",\"line\":\"[a-z]*\",\"download\":$way,\"upload\":$way"
 }
@@ -156,7 +157,6 @@ has_a_second_link() {
 	ip link add usb-modem-long0 up type veth peer name far
 	/usr/lib/sqm/run.sh start usb-modem-long0
 	follows usb-modem-long0
-	ip link delete far
 }
 
 changes_settings() {
@@ -217,6 +217,7 @@ check "neither saving SQM's page nor a stopped sampler ends the following" outli
 check "the rates are remembered across a reboot, and written only if they have changed" remembers
 check "without the module, cake shapes to them" falls_back_to_them
 check "a second link gets its own pair, also when it comes back" has_a_second_link
+ip link delete far
 check "settings reach the qdiscs, and a wrong one changes nothing" changes_settings
 check "status sees a fixed rate that is too high, and no other" sees_a_rate_that_is_too_high
 check "the uninstall removes the page, the sampler and the settings" leaves_nothing
