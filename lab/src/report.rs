@@ -66,9 +66,9 @@ pub fn run(args: &Args) -> Result<()> {
         write(path, plot.svg()?)?;
     }
     if let Some(path) = &args.timeline {
-        let (_, plots) = figures::timelines(&runs).context("no run has a timeline; see --watch")?;
-        // The call's delay under every qdisc, below the rates under the first.
-        write(path, plot::stacked(plots.iter().take(2).rev())?)?;
+        let plots =
+            figures::following(&runs).context("no run has a call's timeline; see --watch")?;
+        write(path, plot::stacked(&plots)?)?;
     }
     if let Some(path) = &args.html {
         write(path, html(&results)?)?;

@@ -247,3 +247,20 @@ fn an_activity_that_cannot_run_as_written_is_refused() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn cake_is_judged_at_the_rate_that_freezes_calls_least() {
+    let recordings = Recordings::load(None).unwrap();
+    // At twice its rate the queue is the provider's.
+    let keys = "activity = [{ kind = 'call', rate = '1mbit', length = '8s' }, \
+                { kind = 'transfer', host = 2, flows = 4, length = '8s' }]";
+    let trial = Trial {
+        cake_rates: &[200, 100],
+        ..trial(&recordings, "confucius", 1)
+    };
+    let outcome = trial.run(&[home(keys)], |runs| simulate(runs, None));
+    let trial::Outcome { runs, findings } = outcome.unwrap();
+    let worse = runs.iter().find(|run| run.qdisc == "cake at 200%").unwrap();
+    let frozen = worse.measurement().unwrap().metrics["activity_1_frozen_ms"];
+    assert!(findings[0].cake + 1000.0 < frozen, "{findings:?} {frozen}");
+}

@@ -169,6 +169,23 @@ pub fn timelines(runs: &[&Run]) -> Option<(String, Vec<Plot>)> {
     Some((case.to_string(), plots))
 }
 
+/// The link, the shaper and the call under the first qdisc, and then the call's delay under each.
+pub fn following(runs: &[&Run]) -> Option<[Plot; 2]> {
+    let (qdisc, timeline) =
+        (runs.iter()).find_map(|run| Some((&run.qdisc, run.measurement()?.timeline.as_ref()?)))?;
+    let call = &timeline.frame_delay_ms.first()?.name;
+    let mut rates = Plot::new(&format!("Rates under {qdisc}"), "time (s)", "Mbit/s");
+    for (name, title) in [
+        ("shaper", "its own rate"),
+        ("link", "the link"),
+        (call, "the call"),
+    ] {
+        let series = timeline.rate_mbps.iter().filter(|it| it.name == name);
+        rates = rates.series(title, Style::Line, series.flat_map(|it| it.points.clone()));
+    }
+    Some([rates, timelines(runs)?.1.into_iter().next()?])
+}
+
 fn classes(qdisc: &str, moves: &[ClassMove], end: f64) -> Plot {
     let name = |moved: &ClassMove| match moved.protected {
         true => format!("{} protected", moved.class),

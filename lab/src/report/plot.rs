@@ -261,7 +261,7 @@ impl Plot {
 }
 
 /// One SVG document with the plots from top to bottom.
-pub fn stacked<'a>(plots: impl Iterator<Item = &'a Plot>) -> Result<String> {
+pub fn stacked(plots: &[Plot]) -> Result<String> {
     let (mut body, mut top) = (String::new(), 0);
     for plot in plots {
         body += &format!("<g transform=\"translate(0 {top})\">{}</g>", plot.svg()?);

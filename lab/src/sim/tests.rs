@@ -231,3 +231,17 @@ fn a_qdisc_reads_real_headers() {
     datagram.wrap(route("10.0.0.1:51820", "10.0.0.2:51820"), 1420);
     assert_eq!(read(&datagram), (1100, false, Some(4)));
 }
+
+#[test]
+fn the_way_back_is_measured_and_a_download_is_followed_on_the_homes_side() {
+    let keys = "duration = '8s'\ncall = {}\ndownload = [{}, { reverse = true }]\n\
+                link = { shaper = 'own', before = '8mbit', uplink = '4mbit', reverse = '1mbit' }";
+    let measurement = run(&job("confucius bandwidth auto", keys), false)
+        .outcome
+        .unwrap();
+    let used = measurement.get(metric::REVERSE_UTILISATION).unwrap();
+    assert!((70.0..101.0).contains(&used), "{used}");
+    let rates = measurement.timeline.unwrap().rate_mbps;
+    let shaper = rates.iter().find(|it| it.name == "shaper").unwrap();
+    assert!((5.0..9.0).contains(&shaper.points.last().unwrap().1));
+}
