@@ -10,11 +10,12 @@ import time
 import traceback
 
 from record import record
-from router import Router
 from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
 from selenium.webdriver.support.ui import Select
 from serve import server
+
+from router import Router
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 PATIENCE_S = 180
@@ -106,7 +107,9 @@ def a_wrong_setting_is_named_and_changes_nothing(page, router):
     before = router.run(state)
     page.apply("reserve must be a whole percentage from 0 to 90, not '95'", download="4000", reserve="95")
     for text in ["'; touch /tmp/ran; '", HOSTILE]:
-        page.apply(f"download must be a whole number of kbit/s from 64 to 100000000, not '{text}'", reserve="50", download=text)
+        page.apply(
+            f"download must be a whole number of kbit/s from 64 to 100000000, not '{text}'", reserve="50", download=text
+        )
     assert router.run(state) == before
 
 

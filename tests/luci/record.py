@@ -3,8 +3,9 @@
 
 import json
 
-from router import Router
 from serve import HERE
+
+from router import Router
 
 # The link sags in the evening, and falls in the middle of the call.
 DAY = """

@@ -11,7 +11,17 @@ import threading
 class Router:
     def __init__(self, *options):
         programs = os.environ["PROGRAMS"]
-        command = ["scripts/vm", "--kernel", "amd64-6.1", "--rw", programs, *options, "--", "tests/luci/guest", programs]
+        command = [
+            "scripts/vm",
+            "--kernel",
+            "amd64-6.1",
+            "--rw",
+            programs,
+            *options,
+            "--",
+            "tests/luci/guest",
+            programs,
+        ]
         self.vm = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self.turn = threading.Lock()
 
