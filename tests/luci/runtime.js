@@ -3,7 +3,7 @@
 'use strict';
 
 window._ = text => text;
-window.L = { resource: path => 'resources/' + path, hasViewPermission: () => true };
+window.L = { env: {}, resource: path => 'resources/' + path, hasViewPermission: () => true };
 
 String.prototype.format = function(...values) {
 	return this.replace(/%[sd]/g, kind => kind == '%d' ? Math.trunc(values.shift()) : values.shift());

@@ -68,6 +68,9 @@ function section(title, ...content) {
 
 return view.extend({
 	load() {
+		// A change restarts SQM, which can take a busy router longer than LuCI's usual 20 s.
+		L.env.rpctimeout = 60;
+
 		return Promise.all([ callStatus(), callHistory() ]);
 	},
 
