@@ -3,6 +3,15 @@
 //!
 //! The file streams through once. Bodies, headers and cookies are skipped unread, and a URL is
 //! kept only as its host and a hash, so no secret can reach a result.
+//!
+//! - A size is `_transferSize`, else `_bytesIn`, else `headersSize` plus `bodySize`, else the content's size. A 304 has
+//!   only headers.
+//! - Connections follow `_connectionId`, `_socket` or `connection`. Without ids, a host gets one multiplexed connection, or
+//!   up to six plain ones. A connection is multiplexed if it uses HTTP/2, HTTP/3 or SPDY, or if encrypted requests overlap
+//!   on it.
+//! - A request waits for its redirect, else its `_initiator`, else the response that ended last before it, and then for the
+//!   recorded gap. So a page with late timers is slow on any link.
+//! - The server takes the recorded wait, less that host's shortest round trip.
 
 mod connections;
 mod dependencies;

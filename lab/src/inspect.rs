@@ -16,6 +16,14 @@ use crate::trace::Trace;
 use crate::{har, input};
 
 /// Show what the lab understands of a HAR file, a capacity trace or a captured call
+///
+/// Of a page, it prints the `requests`, `bytes` and `recorded_ms`, its `connections` to `hosts`, how
+/// many of those are `multiplexed`, and the number of `skipped` entries. `page` is its number among the
+/// file's `pages`, and `--page` picks another.
+///
+/// Of a capture, it prints the `format`, whether it found `media`, and the `direction`. It lists the
+/// `picked` flows, and sums them up as `flows`, `packets`, `bytes`, `duration_ms` and `mean_mbps`.
+/// `replayed_ms` is the part that is kept, and `skipped` counts the other packets.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Print JSON

@@ -1,5 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 //! The tests, in the order in which they run.
+//!
+//! The kernel's less obvious rules, and where they are checked:
+//!
+//! | Rule | Tests |
+//! | --- | --- |
+//! | `destroy`, and for a default qdisc `reset`, run after a failed `init` | `faults::` |
+//! | The timer must be set up before anything can fail, and be cancelled at the end | `faults::`, `lifecycle::` |
+//! | `reset` must not sleep, lock or notify, and packets flow during changes and dumps | `races::` |
+//! | Any user namespace can send options, which may be absent or damaged | `netlink::`, `plugin::` |
+//! | Every drop, split and trim must reach the parents, also during a peek, and a parked packet counts as queued | `parents::`, `limits::` |
+//! | A drop must not make a parent look empty to its own parent, and a waiting shaper must restart its parent | `parents::` |
+//! | Splitting an aggregate loses the overhead of a size table (`stab`), so each segment is charged again | `devices::` |
+//! | A header may be shared, or begin with a VLAN tag | `wash::` |
+//! | Some tunnels hand a packet's `cb` on to IP, so it must be left clean | `tunnels::` |
+//! | A packet's hash may change, or be the same for all flows, so we mix it with addresses and ports | `flows::`, `tunnels::` |
+//! | On an IFB, conntrack gives the other direction's addresses | `hosts::` |
 
 mod aqm;
 mod auto;
