@@ -17,8 +17,10 @@ use crate::net::{Direction, Path, far_address};
 use crate::stats;
 use crate::trace::Trace;
 
-/// Its minimum, base and maximum, as percentiles of the link's rate over a second.
-const SETTINGS: [(&str, f64); 3] = [("min", 20.0), ("base", 50.0), ("max", 95.0)];
+/// Its minimum, base and maximum, each a part of a percentile of the link's rate over a second.
+/// At the very rate of a slow spell, it could not drain the queue.
+const SETTINGS: [(&str, f64, f64); 3] =
+    [("min", 0.6, 20.0), ("base", 1.0, 50.0), ("max", 1.0, 95.0)];
 const LEAST_KBPS: f64 = 200.0;
 /// The far side answers at these addresses, which no traffic uses.
 const REFLECTORS: std::ops::Range<u16> = 64_001..64_007;
@@ -35,8 +37,8 @@ fn settings(name: &str, trace: &Trace) -> String {
     let second = Duration::from_secs(1);
     let seconds = 0..trace.duration().as_secs().max(1) as u32;
     let rates = Vec::from_iter(seconds.map(|n| trace.mean_rate(second * n, second) / 1e3));
-    String::from_iter(SETTINGS.map(|(bound, percent)| {
-        let kbps = stats::percentile(&rates, percent).unwrap_or_default();
+    String::from_iter(SETTINGS.map(|(bound, part, percent)| {
+        let kbps = part * stats::percentile(&rates, percent).unwrap_or_default();
         format!(
             "{bound}_{name}_shaper_rate_kbps={:.0}\n",
             kbps.max(LEAST_KBPS)
@@ -116,6 +118,6 @@ impl Drop for Autorate {
 fn it_is_set_to_the_links_own_range() {
     let rates = (0..=100).map(|n| n * 100_000);
     let text = settings("dl", &Trace::from_rates("", Duration::from_secs(1), rates));
-    let wanted = "min_dl_shaper_rate_kbps=2000\nbase_dl_shaper_rate_kbps=5000\nmax_dl_shaper_rate_kbps=9500\n";
+    let wanted = "min_dl_shaper_rate_kbps=1200\nbase_dl_shaper_rate_kbps=5000\nmax_dl_shaper_rate_kbps=9500\n";
     assert_eq!(text, wanted);
 }
