@@ -82,12 +82,12 @@ switch_on() {
 		{ echo && printf 'link %s auto\n' $found; } >>$CONFIG || exit
 		read_settings
 	fi
-	systemctl --quiet enable confucius && systemctl restart confucius || die "the service did not start: see 'journalctl -u confucius'"
+	systemctl --quiet --no-reload enable confucius && systemctl restart confucius || die "the service did not start: see 'journalctl -u confucius'"
 	say "Confucius shapes $(devices | xargs). 'confucius status' shows it at work."
 }
 
 switch_off() {
-	systemctl --quiet disable --now confucius
+	systemctl --quiet --no-reload disable --now confucius
 	unshape_but ''
 	say "Nothing is shaped."
 }
