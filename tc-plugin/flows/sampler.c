@@ -2,7 +2,7 @@
 /*
  * The files hold lines of words. Times are seconds since the boot, and rates are in kbit/s.
  *
- *   hour, day    TIME LINK WAY RATE USE QUEUE_US WAIT_US     means over 10 s and 5 min; QUEUE_US is -1 if unknown
+ *   hour, day    TIME LINK WAY RATE USE QUEUE_US WAIT_US     means over 10 s and 5 min; if unknown, RATE is 0 and QUEUE_US -1
  *   calls, live  START END LINK WAY HOST PEER RATE LATE      those that have ended, and those that go on
  *
  * A full file becomes NAME.old, so the history is bounded and outlives a restart of the sampler.
@@ -24,6 +24,10 @@
 /* An hour of one direction's lines, at their longest. */
 #define BYTES_PER_WAY 24000
 #define MAX_CALLS 64
+/* A reading of conntrack can skip entries while others end, so a call's home is looked for so often. */
+#define SEARCHES 4
+/* In bit/s: where a link starts that has never been full, as router/common.sh has it. */
+#define UNKNOWN_RATE 1000000000
 /* A call outlasts a pause of this length. */
 #define SILENCE_S 30
 /* The hook may write to flash. */
@@ -32,7 +36,7 @@
 
 struct sums {
 	uint64_t rate, bytes, queue_us, wait_us;
-	unsigned int polls, queues;
+	unsigned int polls, rates, queues;
 };
 
 struct series {
@@ -77,7 +81,10 @@ static void finish(FILE *file, const char *name)
 static void add(struct sums *sums, const struct shaper *shaper, uint64_t bytes)
 {
 	sums->polls++;
-	sums->rate += shaper->rate;
+	if (shaper->rate && (shaper->rate != UNKNOWN_RATE || !shaper->state || shaper->is_pinned)) {
+		sums->rates++;
+		sums->rate += shaper->rate;
+	}
 	sums->bytes += bytes;
 	sums->wait_us += shaper->wait_us;
 	if (shaper->queue_us >= 0) {
@@ -95,7 +102,7 @@ static void write_means(struct series *series, const struct way *ways, size_t co
 
 		if (sums->polls)
 			fprintf(file, "%" PRIu64 " %s %s %" PRIu64 " %" PRIu64 " %ld %" PRIu64 "\n", now_ms / 1000,
-				ways[each].link, way_name(&ways[each]), sums->rate / sums->polls / 1000,
+				ways[each].link, way_name(&ways[each]), sums->rates ? sums->rate / sums->rates / 1000 : 0,
 				sums->bytes * 8 / (now_ms - series->since_ms),
 				sums->queues ? (long)(sums->queue_us / sums->queues) : -1, sums->wait_us / sums->polls);
 	}
@@ -159,7 +166,8 @@ static void follow_calls(struct way *ways, size_t count, unsigned int now)
 		if (way->shaper.protected_flows)
 			each_flow(way->index, note_flow, way);
 	for (struct call *call = calls; call < calls + MAX_CALLS; call++)
-		if (call->way && call->sightings == 2 && call->end >= now)
+		if (call->way && call->sightings <= SEARCHES && call->end >= now &&
+		    !strcmp(call->owned.home, call->owned.ends.near))
 			newcomers[found++] = &call->owned;
 	find_homes(newcomers, found);
 	for (struct call *call = calls; call < calls + MAX_CALLS; call++) {
