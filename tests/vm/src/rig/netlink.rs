@@ -129,12 +129,17 @@ impl Netlink {
         self.request(libc::RTM_NEWQDISC, 0, &body)
     }
 
-    /// The first part of the kernel's list of qdiscs, with their statistics.
+    /// The kernel's list of qdiscs, with their statistics.
     pub fn dump(&self) -> Vec<u8> {
         let flags = (libc::NLM_F_REQUEST | libc::NLM_F_DUMP) as u16;
         let request = message(libc::RTM_GETQDISC, flags, &[0; 20]);
         self.socket.send(&request, 0).unwrap();
-        self.socket.recv_from_full().unwrap().0
+        // It comes in parts, and ends with a message of 20 bytes.
+        let (mut all, done) = (Vec::new(), (libc::NLMSG_DONE as u16).to_ne_bytes());
+        while all.len() < 20 || all[all.len() - 16..][..2] != done {
+            all.extend(self.socket.recv_from_full().unwrap().0);
+        }
+        all
     }
 
     pub fn delete(&self) -> Result<(), Refusal> {
